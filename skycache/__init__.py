@@ -1,0 +1,1 @@
+"""What the node and the coordinator agree on, and the command's entry point."""

@@ -1,0 +1,3 @@
+from skycache.cli import main
+
+raise SystemExit(main())

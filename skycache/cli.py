@@ -1,0 +1,70 @@
+"""The `skycache` command. Each subcommand is a module, found by entry point and loaded when called.
+
+Such a module has a docstring, `add_arguments(parser)` and `run(arguments) -> int`.
+"""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Callable, Sequence
+from importlib.metadata import entry_points, version
+from typing import NoReturn, TypeVar
+
+from skycache.errors import UserError
+
+T = TypeVar("T")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"skycache: {message}; see `{self.prog} --help`\n")
+
+
+def flag(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """Make an argparse type that shows `parse`'s own message, which argparse would otherwise drop."""
+
+    def convert(text: str) -> T:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+    parser = _Parser(prog="skycache", description="A content network carried by drones.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"skycache {version('skycache')}")
+    subparsers = parser.add_subparsers(metavar="COMMAND")
+    commands = {entry.name: entry for entry in entry_points(group="skycache.commands")}
+    for name in [argv[0]] if argv and argv[0] in commands else sorted(commands):
+        module = commands[name].load()
+        command = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    logging.basicConfig(level=logging.WARNING, format="%(levelname)s %(message)s")
+    for package in ("skycache", "onboard", "coordinator", "sitl"):
+        logging.getLogger(package).setLevel(logging.INFO)
+    try:
+        parser = _parser(argv)
+        arguments = parser.parse_args(argv)
+        if "run" not in arguments:
+            parser.print_help()
+            return 2
+        status: int = arguments.run(arguments)
+        sys.stdout.flush()
+    except UserError as error:
+        print("skycache:", " ".join(str(error).splitlines()), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # as in `skycache status | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return status

@@ -1,0 +1,82 @@
+"""Opening a database and bringing its schema up to date."""
+
+import fcntl
+import os
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Connection, event, inspect, text
+from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
+
+from skycache.errors import UserError
+
+
+def claim_folder(folder: Path, setting: str) -> int:
+    """Make the folder and lock it for as long as the returned descriptor stays open."""
+    try:
+        if not folder.is_dir():
+            folder.mkdir(parents=True)
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise UserError(f"cannot keep data in {folder}: {cause}; choose another folder with {setting}") from None
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(descriptor)
+        raise UserError(
+            f"another Skycache process is using {folder}; stop it, or choose another with {setting}"
+        ) from None
+    return descriptor
+
+
+def _migrate(connection: Connection, migrations: Path, where: Path) -> None:
+    known = sorted(script.name.split("_")[0] for script in migrations.glob("[0-9]*.py"))
+    current = None
+    if inspect(connection).has_table("alembic_version"):
+        current = connection.scalar(text("SELECT version_num FROM alembic_version"))
+    if current == known[-1]:
+        return
+    if current is not None and current not in known:
+        raise UserError(f"{where} was written by a newer Skycache (schema {current}); upgrade this one")
+
+    # Imported only when there is work for it: a drone's ordinary start is spared the time and memory.
+    from alembic.config import Config
+    from alembic.runtime.environment import EnvironmentContext
+    from alembic.script import ScriptDirectory
+
+    scripts = ScriptDirectory(str(migrations), version_locations=[str(migrations)])
+    with EnvironmentContext(Config(), scripts, fn=lambda at, _: scripts._upgrade_revs("head", at)) as context:
+        context.configure(connection=connection)
+        context.run_migrations()
+
+
+async def open_sqlite(path: Path, migrations: Path, *, sync_every_commit: bool) -> AsyncEngine:
+    """`migrations` holds Alembic scripts named `NNNN_what.py`, where NNNN is the revision."""
+    engine = create_async_engine(URL.create("sqlite+aiosqlite", database=str(path)), pool_size=1, max_overflow=0)
+
+    @event.listens_for(engine.sync_engine, "connect")
+    def configure(connection: Any, _: object) -> None:
+        connection.isolation_level = None  # the driver would leave schema changes outside the transaction
+        cursor = connection.cursor()
+        synchronous = "FULL" if sync_every_commit else "NORMAL"
+        for pragma in (
+            "journal_mode=WAL",
+            f"synchronous={synchronous}",
+            "wal_autocheckpoint=64",
+            "journal_size_limit=262144",
+        ):
+            cursor.execute(f"PRAGMA {pragma}")
+        cursor.close()
+
+    @event.listens_for(engine.sync_engine, "begin")
+    def begin(connection: Connection) -> None:
+        connection.exec_driver_sql("BEGIN")
+
+    try:
+        async with engine.begin() as connection:
+            await connection.run_sync(_migrate, migrations, path)
+    except BaseException:
+        await engine.dispose()
+        raise
+    return engine

@@ -1,0 +1,44 @@
+"""Places on the WGS 84 ellipsoid. Every altitude names its datum."""
+
+import math
+from typing import Annotated, NamedTuple
+
+from geographiclib.geodesic import Geodesic
+from pydantic import BaseModel, ConfigDict, Field
+
+Latitude = Annotated[float, Field(ge=-90, le=90)]
+Longitude = Annotated[float, Field(ge=-180, le=180)]
+
+
+class LatLon(NamedTuple):
+    latitude_deg: Latitude
+    longitude_deg: Longitude
+
+    @property
+    def e7(self) -> tuple[int, int]:
+        """As MAVLink carries it."""
+        return round(self.latitude_deg * 1e7), round(self.longitude_deg * 1e7)
+
+    def distance_m(self, other: "LatLon") -> float:
+        return float(Geodesic.WGS84.Inverse(*self, *other, Geodesic.DISTANCE)["s12"])
+
+    def offset_m(self, other: "LatLon") -> tuple[float, float]:
+        """East and north of `other`, on a flat map centred here."""
+        line = Geodesic.WGS84.Inverse(*self, *other)
+        azimuth_rad = math.radians(line["azi1"])
+        return line["s12"] * math.sin(azimuth_rad), line["s12"] * math.cos(azimuth_rad)
+
+    def moved(self, east_m: float, north_m: float) -> "LatLon":
+        azimuth_deg = math.degrees(math.atan2(east_m, north_m))
+        line = Geodesic.WGS84.Direct(*self, azimuth_deg, math.hypot(east_m, north_m))
+        return LatLon(line["lat2"], line["lon2"])
+
+
+class Position(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    place: LatLon
+    altitude_amsl_m: float
+
+    def distance_m(self, other: "Position") -> float:
+        return math.hypot(self.place.distance_m(other.place), self.altitude_amsl_m - other.altitude_amsl_m)
