@@ -1,0 +1,50 @@
+"""The node's clocks. Wall time may be 1970 or may jump, so nothing is timed by it."""
+
+import time
+import uuid
+from pathlib import Path
+from typing import Literal, get_args
+
+from onboard.rules.reply import Moment
+from skycache.plans import PLAUSIBLE_UNIX_S
+
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+
+
+def _boot_id() -> str:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return str(uuid.uuid4())  # then every start counts as a reboot, which errs on the safe side
+
+
+BOOT_ID = _boot_id()
+
+
+def now_s() -> float:
+    """Seconds since boot."""
+    return time.clock_gettime(_CLOCK)
+
+
+def moment() -> Moment:
+    return Moment(BOOT_ID, time.clock_gettime(_CLOCK), time.time())
+
+
+Teller = Literal["peer", "coordinator", "gps"]
+
+
+class WallClock:
+    """The date, from someone who can know it. The machine's own clock has no battery, and is never asked."""
+
+    def __init__(self) -> None:
+        self.source: Teller | None = None
+        self._offset_s = 0.0
+
+    def set(self, unix_s: float, source: Teller) -> None:
+        ranks = (None, *get_args(Teller))
+        # Peers only pass on what they were told, so one peer's word never replaces another's.
+        if unix_s > PLAUSIBLE_UNIX_S and ranks.index(source) >= max(ranks.index(self.source), 2 * bool(self.source)):
+            self.source, self._offset_s = source, unix_s - now_s()
+
+    def unix_s(self) -> float | None:
+        return now_s() + self._offset_s if self.source else None

@@ -1,0 +1,1 @@
+"""Segments on disk: what is held, for how long, and how it survives a power cut."""
