@@ -1,0 +1,1 @@
+"""Getting the segments that this node lacks, from peers and origins."""

@@ -1,0 +1,15 @@
+"""The ways in which content fails to come."""
+
+
+class Unavailable(Exception):
+    """Nothing in reach can give these bytes now. The message is fit for a resident to read."""
+
+
+class OriginFailed(Unavailable):
+    def __init__(self, message: str, status: int = 502, retry_after_s: float | None = None) -> None:
+        super().__init__(message)
+        self.status, self.retry_after_s = status, retry_after_s
+
+
+class VersionGone(Unavailable):
+    """The rest of this version will never come. A new request gets the new one."""

@@ -1,0 +1,1 @@
+"""The rules of HTTP, as plain functions with no I/O."""

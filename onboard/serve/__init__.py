@@ -1,0 +1,1 @@
+"""The two ports: residents on one, the fleet on the other."""

@@ -1,0 +1,105 @@
+"""Requests for published content, under /library/."""
+
+from onboard.clock import now_s
+from onboard.fetch.editions import Editions
+from onboard.fetch.failures import Unavailable
+from onboard.fetch.need import Need
+from onboard.fetch.supply import Supply
+from onboard.fetch.uplink import Uplink
+from onboard.mesh.demand import DemandBook
+from onboard.rules.providers import playing_bytes_per_s
+from onboard.serve.content import select, with_content
+from onboard.serve.heads import Heads
+from onboard.serve.messages import Request, Response, date_line, plain
+from onboard.serve.waiting import Wait, WaitingRoom
+from skycache.manifest import Manifest
+from skycache.plans import Listing
+from skycache.reports import Want
+from skycache.segments import mask_bytes
+
+_STATUS_LINES = {
+    source: f"cache-status: skycache; {'hit' if source == 'local' else 'fwd=miss'}; detail={source}\r\n".encode()
+    for source in ("local", "peer", "ferry", "origin")
+}
+
+
+class Published:
+    def __init__(
+        self, supply: Supply, editions: Editions, uplink: Uplink, demand: DemandBook, room: WaitingRoom
+    ) -> None:
+        self._supply, self._editions, self._uplink = supply, editions, uplink
+        self._demand, self._room = demand, room
+        self._heads = Heads()
+
+    async def answer(self, request: Request, name: str) -> Response | None:
+        """None if nothing is published under this name."""
+        wait: Wait | None = None
+        while True:
+            found = await self._editions.named(name)
+            if found is None and self._room.timetable.knows_catalogue:
+                return None
+            if request.method not in ("GET", "HEAD"):
+                return plain(405, "Published content can only be read.", ("allow", "GET, HEAD"))
+            if isinstance(found, Listing):
+                return plain(410, "This has been withdrawn, or is out of date.")
+            if "only-if-cached" in request.fields.get("cache-control", ""):
+                return (found and await self._if_here(request, found)) or plain(504, "This is not stored here.")
+            if wait is None and request.method == "GET":
+                self._demand.requested(name, request.client, now_s())
+            if found and (response := await self._present(request, found, wait, metered=False)):
+                return response
+            wait = wait or self._room.enter(request)
+            segments = select(request, self._heads.published(found), found.size_bytes).segments if found else None
+            self._room.want(Want(name=name, segments=segments), request)
+            if await wait.for_a_ferry():
+                continue
+            if found and (response := await self._present(request, found, None, metered=True)):
+                return response
+            if not await wait.for_any_news():
+                return self._room.not_yet(name)
+
+    async def _if_here(self, request: Request, manifest: Manifest) -> Response | None:
+        held = self._supply.holdings.mask(manifest.id) or 0
+        return await self._present(request, manifest, None, metered=False) if held == manifest.all_segments else None
+
+    async def _present(
+        self, request: Request, manifest: Manifest, wait: Wait | None, *, metered: bool
+    ) -> Response | None:
+        supply = self._supply
+        selection = select(request, self._heads.published(manifest), manifest.size_bytes)
+        copy = supply.store.acquire(manifest)
+        source = supply.source_of(copy, selection.segments)
+        if source == "origin":
+            try:
+                await supply.peers.ask_around(copy.id)
+            except BaseException:
+                supply.store.release(copy)
+                raise
+            source = supply.source_of(copy, selection.segments)
+        if source == "origin" and not (
+            metered and self._is_affordable(request, manifest, supply.missing(copy, selection.segments))
+        ):
+            supply.store.release(copy)
+            return None
+        if source == "ferry":  # it may leave before the reader has had it all
+            self._room.want(Want(name=manifest.name, segments=selection.segments), request)
+        if request.method == "GET":
+            supply.store.requested(copy, local=True)
+        need = Need(request.client, None, metered, False, playing_bytes_per_s(manifest.content_type))
+        try:
+            response = await with_content(selection, supply, copy, need)
+        except Unavailable:
+            return None
+        return self._finish(response, "ferry" if wait and wait.saw_a_ferry else source)
+
+    def _is_affordable(self, request: Request, manifest: Manifest, missing: int) -> bool:
+        peers = self._supply.peers
+        if missing & ~peers.mask(manifest.id, metered=True):
+            return False
+        over_ours = missing & ~peers.mask(manifest.id) if any(peer.metered for peer in peers.in_reach) else 0
+        return mask_bytes(manifest.size_bytes, over_ours) <= self._uplink.left_bytes(request.client)
+
+    def _finish(self, response: Response, source: str) -> Response:
+        response.head += _STATUS_LINES[source] + (date_line() if response.status < 400 else b"")
+        response.source = source
+        return response
