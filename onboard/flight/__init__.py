@@ -1,0 +1,1 @@
+"""Flying the planned route, through the flight gate."""

@@ -1,0 +1,53 @@
+"""The few things that the gate can have done to an autopilot, and the frames that each may send. No I/O."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from onboard.flight.mission import WireItem
+from skycache import px4
+
+Kind = Literal["read fence", "write fence", "read mission", "write mission", "arm", "start", "pause"]
+
+_HARMLESS = (
+    "HEARTBEAT",
+    "PING",
+    "TIMESYNC",
+    "PARAM_REQUEST_READ",
+    "MISSION_REQUEST_LIST",
+    "MISSION_REQUEST_INT",
+    "MISSION_ACK",
+)
+_QUESTIONS = (px4.SET_MESSAGE_INTERVAL, px4.REQUEST_MESSAGE)
+
+
+class Failed(Exception):
+    """An action did not succeed, as far as anyone can tell."""
+
+
+@dataclass(frozen=True)
+class Action:
+    kind: Kind
+    items: tuple[WireItem, ...] = ()
+
+
+def is_harmless(frame: Any) -> bool:
+    """Whether a frame, as pymavlink reads it, changes nothing about a flight."""
+    return frame.get_type() in _HARMLESS or (frame.get_type() == "COMMAND_LONG" and frame.command in _QUESTIONS)
+
+
+def belongs_to(frame: Any, action: Action) -> bool:
+    """MAVSDK retries, and adds commands of its own, so each frame is held against what was decided."""
+    kind = frame.get_type()
+    if kind in ("MISSION_COUNT", "MISSION_ITEM_INT"):
+        if action.kind != {0: "write mission", 1: "write fence"}.get(frame.mission_type):
+            return False
+        if kind == "MISSION_COUNT":
+            return bool(frame.count == len(action.items))
+        sent = WireItem(frame.command, frame.frame, frame.param1, frame.param2, frame.x, frame.y, frame.z)
+        return int(frame.seq) < len(action.items) and action.items[frame.seq].is_like(sent)
+    if kind == "COMMAND_LONG" and frame.command == px4.ARM_DISARM:
+        return action.kind == "arm" and frame.param1 == 1 and frame.param2 != 21196  # that would force it
+    if kind == "COMMAND_LONG" and frame.command == px4.DO_SET_MODE:
+        mode = {"arm": px4.HOLD, "start": px4.MISSION}.get(action.kind)
+        return mode is not None and (frame.param2, frame.param3) == (mode >> 16 & 255, mode >> 24)
+    return False

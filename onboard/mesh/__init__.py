@@ -1,0 +1,1 @@
+"""Life in a fleet: contacts, reports, and following the plan."""

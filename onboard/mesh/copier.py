@@ -1,0 +1,174 @@
+"""Background copying: urgent content, then what residents are waiting for, then the plan."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import Iterator
+
+from onboard.clock import now_s
+from onboard.fetch.editions import Editions
+from onboard.fetch.fills import Fill
+from onboard.fetch.need import Need
+from onboard.fetch.supply import Supply
+from onboard.mesh.demand import DemandBook
+from onboard.mesh.errands import Errands
+from onboard.mesh.load import PROTECTED_SHARE, fit
+from onboard.mesh.post import PostOffice
+from onboard.store.records import Record
+from skycache.reports import Want, Wants
+from skycache.segments import SEGMENT_BYTES, indices, mask_of, segment_bytes
+
+_REST_S = 0.25
+_IN_FLIGHT = 8
+_YIELD_S = 0.05
+_MAIL_FIRST_S = 2  # for each segment, so that endless mail cannot stop the copying
+
+
+class Copier:
+    def __init__(
+        self, supply: Supply, editions: Editions, errands: Errands, demand: DemandBook, post: PostOffice
+    ) -> None:
+        self._supply, self._store, self._peers = supply, supply.store, supply.peers
+        self._editions, self._errands, self._demand, self._post = editions, errands, demand, post
+        self._records: dict[str, Record] = {}
+        self._load: dict[str, int] = {}
+        self._urgent: list[str] = []
+        self._wanted: set[str] = set()
+        self._basis: tuple[object, ...] = ()
+        self._catalogue_changes = -1
+        self._flying: deque[tuple[Fill, int]] = deque()
+
+    async def keep_copying(self) -> None:
+        while True:
+            began_s = now_s()
+            self.review()
+            busy_s = now_s() - began_s
+            if not await self._copy():
+                # However large the plan, looking through it takes a small part of the node's time.
+                await asyncio.sleep(20 * busy_s)
+                await self._peers.changed.wait(_REST_S if self._peers.in_reach else 1)
+
+    def _news(self) -> tuple[object, ...]:
+        post = self._post
+        theirs = [post.mailbag.number(f"wants/{node}") for node in post.plan.serves] if post.plan else []
+        return (
+            post.plan_number,
+            self._store.catalogue.changes,
+            self._demand.want_changes,
+            self._errands.changes,
+            theirs,
+        )
+
+    def review(self) -> None:
+        self._strike_off_filled_wants()
+        if self._basis != self._news():
+            wants = self._wants()
+            self._errands.set(want for want in wants if want.pulled)
+            self._basis, self._records = self._news(), {}
+            room_bytes = PROTECTED_SHARE * (self._store.ledger.capacity_bytes - self._store.pinned_bytes())
+            self._load = fit(self._wishes(wants), room_bytes)
+            self._store.ledger.plan(self._load)
+        for object_id, mask in self._post.plan.drops if self._post.plan else ():
+            if (copy := self._store.find(object_id)) and self._peers.mask(object_id, relays=False) & mask == mask:
+                self._store.shed(copy, mask & ~self._load.get(object_id, 0))
+
+    def _strike_off_filled_wants(self) -> None:
+        self._demand.forget_old(now_s())
+        for name, wanted in list(self._demand.wanted.items()):
+            listing = None if wanted.want.pulled else self._store.catalogue.named(name)
+            if listing and listing.manifest:
+                manifest, asked = listing.manifest, wanted.want.segments
+                held = self._supply.holdings.mask(manifest.id) or 0
+                self._demand.still_lacking(name, manifest.all_segments & (-1 if asked is None else asked) & ~held)
+            elif listing or self._errands.has_filled(wanted.want):
+                self._demand.forget(name)
+            elif not wanted.want.pulled and self._post.plan and not self._peers.are_catching_up:
+                self._demand.forget(name)  # there is no such name
+
+    def _wants(self) -> list[Want]:
+        """Our own, and for a ferry those of the nodes that it serves, taken in turns so that none is starved."""
+        queues = [[wanted.want for wanted in self._demand.wanted.values()]]
+        for node in self._post.plan.serves if self._post.plan else ():
+            if held := self._post.mailbag.get("wants", node):
+                with contextlib.suppress(ValueError):
+                    queues.append(list(Wants.model_validate_json(held.envelope.body).wants))
+        turns = [
+            (turn, want) for queue in queues for turn, want in enumerate(sorted(queue, key=lambda want: -want.askers))
+        ]
+        return [want for _, want in sorted(turns, key=lambda pair: pair[0])]
+
+    def _wishes(self, wants: list[Want]) -> Iterator[tuple[str, int, int]]:
+        catalogue, plan = self._store.catalogue, self._post.plan
+        if self._catalogue_changes != catalogue.changes:
+            self._catalogue_changes = catalogue.changes
+            self._urgent = [manifest.id for listing, manifest in catalogue if listing.urgent]
+        wished: list[tuple[Record | None, int | None]] = []
+        for listing in filter(None, map(catalogue.keyed, self._urgent)):
+            is_ours = self._post.role == "ferry" or listing.area in (None, plan.area if plan else None)
+            if is_ours and not self._editions.has_lapsed(listing):
+                wished.append((listing.manifest, None))
+        waited_for: list[tuple[Record | None, int | None]] = []
+        for want in wants:
+            named = None if want.pulled else catalogue.named(want.name)
+            waited_for.append((named.manifest if named else self._errands.reply_for(want), want.segments))
+        self._wanted = {record.id for record, _ in waited_for if record}
+        # Small wants first, or one large film would keep every leaflet waiting.
+        wished += sorted(waited_for, key=lambda wish: bool(wish[0] and (wish[0].size_bytes or 0) > 16 * SEGMENT_BYTES))
+        wished += [(catalogue.manifest(object_id), mask) for object_id, mask in (plan.holdings if plan else ())]
+        for record, mask in wished:
+            if record and record.size_bytes and not self._is_kept_anyway(record.id):
+                self._records[record.id] = record
+                yield (
+                    record.id,
+                    record.size_bytes,
+                    mask_of(0, record.size_bytes) & (-1 if mask is None else mask),
+                )
+
+    def _is_kept_anyway(self, object_id: str) -> bool:
+        copy = self._store.find(object_id)
+        return bool(self._supply.holdings.library.manifest(object_id) or (copy and copy.pinned))
+
+    async def _copy(self) -> bool:
+        """One pass, cut short by anything that may change the order. Whether anything came."""
+        came = False
+        in_reach = self._peers.in_reach
+        for object_id, mask in self._load.items() if in_reach and not self._store.fault else ():
+            copy = self._store.find(object_id)
+            if not (lacking := mask & ~(copy.held if copy else 0)):
+                continue
+            need = Need(background=True, metered=object_id in self._urgent)
+            is_pressing = need.metered or object_id in self._wanted
+            if is_pressing and lacking & ~self._peers.mask(object_id):
+                await self._peers.ask_around(object_id)
+            need.metered |= self._errands.is_running(object_id)
+            for index in indices(lacking & self._peers.mask(object_id, relays=is_pressing, metered=need.metered)):
+                came |= await self._start(self._records[object_id], index, need)
+                if self._basis != self._news() or in_reach != self._peers.in_reach:
+                    return True
+        while self._flying:
+            came |= await self._land()
+        return came
+
+    async def _start(self, record: Record, index: int, need: Need) -> bool:
+        """The link carries one large segment at a time, so that a cut loses little, or several small ones."""
+        came, size_bytes = False, segment_bytes(record.size_bytes or 0, index)
+        while len(self._flying) >= _IN_FLIGHT or (
+            self._flying and sum(s for _, s in self._flying) + size_bytes > SEGMENT_BYTES
+        ):
+            came |= await self._land()
+        patient_until_s = now_s() + _MAIL_FIRST_S
+        while self._supply.for_residents or (self._peers.are_catching_up and now_s() < patient_until_s):
+            await asyncio.sleep(_YIELD_S)
+        is_outdated = record.kind == "published" and not self._store.catalogue.manifest(record.id)
+        if not is_outdated and not self._supply.fills.get(record.id, index):
+            copy = self._store.acquire(record)
+            if not copy.held >> index & 1:
+                self._flying.append((self._supply.order(copy, index, need), size_bytes))
+            self._store.release(copy)
+        return came
+
+    async def _land(self) -> bool:
+        fill, _ = self._flying.popleft()
+        while not fill.done:
+            await fill.changed.wait()
+        return fill.error is None

@@ -1,0 +1,113 @@
+"""What this node's residents ask for, counted so that no one phone can outvote the rest. No I/O.
+
+Clients are told apart by Python's salted hash of their address, which differs at each start and never leaves memory.
+"""
+
+from dataclasses import dataclass, field
+
+from skycache.reports import DEMAND_HALF_LIFE_S, MAX_WANTS, SHARDS, Demand, Want, shard_of
+from skycache.segments import key_id
+
+REPEAT_S = 600  # one client's requests for one name count once in this time...
+VOTES = 60  # ...and for this many names
+WANTS_PER_CLIENT = 32
+WANT_KEPT_S = 86400
+USER_S = 300
+_CLIENTS = 4096
+_NAMES_PER_SHARD = 1000
+
+
+@dataclass(slots=True)
+class _Client:
+    since_s: float
+    seen_s: float
+    names: set[str] = field(default_factory=set)
+
+
+@dataclass(slots=True)
+class Wanted:
+    want: Want
+    asked_s: float
+    first_asked_s: float
+    askers: set[int] = field(default_factory=set)
+
+
+class DemandBook:
+    def __init__(self) -> None:
+        self.wanted: dict[str, Wanted] = {}
+        self.want_changes = 0
+        self.changed_shards: set[int] = set()
+        self._clients: dict[int, _Client] = {}
+        self._counts: list[dict[str, tuple[float, float]]] = [{} for _ in range(SHARDS)]  # weight, and as of when
+
+    def seen(self, client: str, now_s: float) -> _Client:
+        known = self._clients.get(hash(client))
+        if known is None or now_s - known.since_s > REPEAT_S:
+            self._clients.pop(hash(client), None)
+            known = self._clients[hash(client)] = _Client(now_s, now_s)
+            if len(self._clients) > _CLIENTS:
+                del self._clients[next(iter(self._clients))]
+        known.seen_s = now_s
+        return known
+
+    def users(self, now_s: float) -> int:
+        return sum(now_s - client.seen_s < USER_S for client in self._clients.values())
+
+    def requested(self, name: str, client: str, now_s: float) -> None:
+        names = self.seen(client, now_s).names
+        if name not in names and len(names) < VOTES:
+            names.add(name)
+            self.add(key_id(name), 1, now_s)
+            self.changed_shards.add(shard_of(key_id(name)))
+
+    def add(self, key: str, requests: float, now_s: float) -> None:
+        counts = self._counts[shard_of(key)]
+        counts[key] = _faded(*counts.get(key, (0, now_s)), now_s) + requests, now_s
+        if len(counts) > _NAMES_PER_SHARD:
+            del counts[min(counts, key=lambda other: _faded(*counts[other], now_s))]
+
+    def shard(self, shard: int, now_s: float) -> Demand:
+        faded = {key: round(_faded(*count, now_s), 2) for key, count in self._counts[shard].items()}
+        return Demand(requests={key: requests for key, requests in faded.items() if requests})
+
+    def unmet(self, want: Want, client: str, now_s: float) -> bool:
+        """Remember a want until it has been filled. False if this client has too many already."""
+        wanted = self.wanted.get(want.name)
+        if wanted is None:
+            if sum(other.askers == {hash(client)} for other in self.wanted.values()) >= WANTS_PER_CLIENT:
+                return False
+            if len(self.wanted) >= MAX_WANTS:
+                self.forget(min(self.wanted.values(), key=lambda other: (other.want.askers, other.asked_s)).want.name)
+            wanted = self.wanted[want.name] = Wanted(want, now_s, now_s)
+            self.want_changes += 1
+        wanted.asked_s = now_s
+        if len(wanted.askers) < _CLIENTS:
+            wanted.askers.add(hash(client))
+        segments = (
+            None if want.segments is None or wanted.want.segments is None else want.segments | wanted.want.segments
+        )
+        self._update(wanted, segments=segments, askers=max(wanted.want.askers, len(wanted.askers)))
+        return True
+
+    def still_lacking(self, name: str, segments: int) -> None:
+        if segments:
+            self._update(self.wanted[name], segments=segments)
+        else:
+            self.forget(name)
+
+    def forget(self, name: str) -> None:
+        if self.wanted.pop(name, None):
+            self.want_changes += 1
+
+    def forget_old(self, now_s: float) -> None:
+        for name in [name for name, wanted in self.wanted.items() if now_s - wanted.asked_s > WANT_KEPT_S]:
+            self.forget(name)
+
+    def _update(self, wanted: Wanted, **changes: object) -> None:
+        want = wanted.want.model_copy(update=changes)
+        self.want_changes += want != wanted.want
+        wanted.want = want
+
+
+def _faded(weight: float, as_of_s: float, now_s: float) -> float:
+    return float(weight * 0.5 ** ((now_s - as_of_s) / DEMAND_HALF_LIFE_S))

@@ -1,0 +1,1 @@
+"""The portal: what a resident sees on joining the Wi-Fi."""
