@@ -90,10 +90,8 @@ class Navigator:
         first = self._entry(route, situation.position.place)
         mission = missions.flying(route, situation, first, 0, self._limits.unattended_s)
         if mission is None or not self._lasts_a_lap(route, situation, first):
-            battery = f"{self._telemetry.battery_percent:.0f} %"
-            raise Impossible(
-        """A new tour goes on to the stop that the old one was making for, so replanning starves nobody."""
-            )
+            battery, reserve = self._telemetry.battery_percent, self._limits.reserve_percent
+            raise Impossible(f"{battery:.0f} % of battery is too little to finish and get home with {reserve:g} % left")
         return mission
 
     def _entry(self, route: Route, place: LatLon) -> int:

@@ -52,7 +52,8 @@ def directives(text: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for member in members(text):
         name, _, value = member.partition("=")
-        found.setdefault(name.lower(), value)
+        is_quoted = len(value) > 1 and value[0] == value[-1] == '"'
+        found.setdefault(name.lower(), value[1:-1] if is_quoted else value)
     return found
 
 

@@ -10,6 +10,7 @@ from onboard.clock import now_s
 from onboard.metrics import Metrics
 from onboard.serve.connection import Connection
 from onboard.serve.messages import Handler, Response, plain
+from onboard.serve.shortcuts import Shortcuts
 from skycache.settings import Duration, Section
 
 _SWEEP_S = 0.5
@@ -28,6 +29,7 @@ class Clients:
     def __init__(self, handler: Handler, limits: Limits, metrics: Metrics) -> None:
         self.handler, self.metrics, self.limits = handler, metrics, limits
         self._progress: dict[Connection, tuple[int, float]] = {}  # bytes taken, and since when
+        self.shortcuts = Shortcuts(metrics)
         self._counts: Counter[str] = Counter()
         metrics.connections.set_function(lambda: len(self._progress))
 
@@ -59,6 +61,7 @@ class Clients:
         while True:
             await asyncio.sleep(_SWEEP_S)
             now = now_s()
+            self.shortcuts.forget_old(now)
             for connection in list(self._progress):
                 self._inspect(connection, now)
 

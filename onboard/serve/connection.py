@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, cast
 
 from onboard.clock import now_s
 from onboard.fetch.failures import Unavailable
-from onboard.serve.messages import Response, plain
+from onboard.serve.messages import Body, Response, plain
 from onboard.serve.parser import Parsed, Parser
 from onboard.serve.wire import Wire
+from onboard.store.open_files import FileSpan
 from skycache.address import Address
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Connection(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._arrival: asyncio.Future[None] | None = None
         self._paused = self._closed = self._stopping = self._continue_due = False
+        self._unsent: tuple[bytes, FileSpan | None, Body] | None = None
         self.client = ""
         self.busy = False
         self.waiting_since_s: float | None = now_s()  # for the client to send; None while it is our turn
@@ -52,6 +54,8 @@ class Connection(asyncio.Protocol):
         parser = self.parser
         was_in_head = parser.in_head
         parser.feed(data)
+        if len(parser.ready) == 1 and not self.busy and not parser.in_head and self._take_a_shortcut():
+            return
         if parser.upload or (parser.in_head and not was_in_head and not self.busy):
             self.waiting_since_s = now_s() if parser.in_head else None
         if parser.ready:
@@ -60,6 +64,34 @@ class Connection(asyncio.Protocol):
         if is_ahead and not parser.finished:
             self._paused = True
             self._transport.pause_reading()
+
+    def _take_a_shortcut(self) -> bool:
+        parsed, shortcuts, now = self.parser.ready[0], self._clients.shortcuts, now_s()
+        if not isinstance(parsed, Parsed) or not parsed.keep_alive or parsed.upload or parsed.version != "1.1":
+            return False
+        if not (shortcut := shortcuts.take(parsed.request, now)):
+            return False
+        self.parser.ready.clear()
+        self.waiting_since_s, sent_before = now, self.wire.sent_bytes
+        try:
+            data, span = self.wire.send_now(shortcut.data, shortcut.rest)
+        except OSError:
+            self._transport.abort()
+            return True
+        shortcuts.sent(self.wire.sent_bytes - sent_before)
+        if data or span:
+            self._unsent, self.busy = (data, span, shortcut.again.hold()), True
+            self._wake()
+        return True
+
+    async def _finish_the_shortcut(self, data: bytes, span: FileSpan | None, hold: Body) -> None:
+        sent_before, self._unsent, self.waiting_since_s = self.wire.sent_bytes, None, None
+        try:
+            await self.wire.send(data, span)
+        finally:
+            self._clients.shortcuts.sent(self.wire.sent_bytes - sent_before)
+            self.busy = False
+            hold.close()
 
     def eof_received(self) -> bool:
         self.parser.end()
@@ -101,7 +133,10 @@ class Connection(asyncio.Protocol):
     async def _serve(self) -> None:
         ready = self.parser.ready
         try:
-            while not self._closed and (ready or not self.parser.finished):
+            while self._unsent or (not self._closed and (ready or not self.parser.finished)):
+                if self._unsent:
+                    await self._finish_the_shortcut(*self._unsent)
+                    continue
                 if not ready:
                     self._want_more()
                     self._arrival = self._loop.create_future()
@@ -114,7 +149,7 @@ class Connection(asyncio.Protocol):
                     break
                 if ready:
                     await asyncio.sleep(0)  # a client that pipelines must not keep the loop to itself
-        except OSError:
+        except (OSError, Unavailable):
             self._transport.abort()
         finally:
             self._transport.close()
@@ -135,6 +170,7 @@ class Connection(asyncio.Protocol):
         self.waiting_since_s = None
         if response.source:
             self._clients.metrics.traffic[response.source].answered(now_s() - began_s)
+            self._clients.shortcuts.offer(request, response)
         if upload and not upload.complete:
             self._continue_due = False
             refusal = self.parser.ready[0] if upload.broken and self.parser.ready else None

@@ -28,6 +28,16 @@ class Body(Protocol):
 
 
 @dataclass(slots=True)
+class Again:
+    """A handler's word that the same answer holds for a little while."""
+
+    until_s: float
+    varies: Iterable[str]
+    count: Callable[[str, float], bool]  # counts a client's hit at a time; False if the answer no longer holds
+    hold: Callable[[], Body]  # keeps the copy in the store until it is closed
+
+
+@dataclass(slots=True)
 class Response:
     """The connection adds the framing, and leaves out the content for HEAD."""
 
@@ -37,6 +47,7 @@ class Response:
     first: Piece | None = None  # fetched before the head is sent, so that a failure can still be a status
     rest: Body | None = None
     source: str = ""  # of content, for the metrics
+    again: Again | None = None
 
 
 Handler = Callable[[Request], Awaitable[Response]]

@@ -1,16 +1,19 @@
 """Requests for published content, under /library/."""
 
+import time
+
 from onboard.clock import now_s
 from onboard.fetch.editions import Editions
 from onboard.fetch.failures import Unavailable
 from onboard.fetch.need import Need
+from onboard.fetch.reader import Reader
 from onboard.fetch.supply import Supply
 from onboard.fetch.uplink import Uplink
 from onboard.mesh.demand import DemandBook
 from onboard.rules.providers import playing_bytes_per_s
 from onboard.serve.content import select, with_content
 from onboard.serve.heads import Heads
-from onboard.serve.messages import Request, Response, date_line, plain
+from onboard.serve.messages import Again, Request, Response, date_line, plain
 from onboard.serve.waiting import Wait, WaitingRoom
 from skycache.manifest import Manifest
 from skycache.plans import Listing
@@ -90,7 +93,24 @@ class Published:
             response = await with_content(selection, supply, copy, need)
         except Unavailable:
             return None
-        return self._finish(response, "ferry" if wait and wait.saw_a_ferry else source)
+        response.source = "ferry" if wait and wait.saw_a_ferry else source
+        response.head += _STATUS_LINES[response.source] + (date_line() if response.status < 400 else b"")
+        response.again = self._again(manifest) if response.source == "local" else None
+        return response
+
+    def _again(self, manifest: Manifest) -> Again:
+        store, catalogue, library = self._supply.store, self._editions.catalogue, self._supply.holdings.library
+        changes = catalogue.changes + library.name_changes
+
+        def count(client: str, now: float) -> bool:
+            if is_current := changes == catalogue.changes + library.name_changes:
+                self._demand.requested(manifest.name, client, now)
+                if copy := store.find(manifest.id):
+                    store.requested(copy, local=True)
+            return is_current
+
+        until_s = now_s() + 1 - time.time() % 1  # when the Date changes
+        return Again(until_s, (), count, lambda: Reader(self._supply, store.acquire(manifest), [], Need()))
 
     def _is_affordable(self, request: Request, manifest: Manifest, missing: int) -> bool:
         peers = self._supply.peers
@@ -98,8 +118,3 @@ class Published:
             return False
         over_ours = missing & ~peers.mask(manifest.id) if any(peer.metered for peer in peers.in_reach) else 0
         return mask_bytes(manifest.size_bytes, over_ours) <= self._uplink.left_bytes(request.client)
-
-    def _finish(self, response: Response, source: str) -> Response:
-        response.head += _STATUS_LINES[source] + (date_line() if response.status < 400 else b"")
-        response.source = source
-        return response

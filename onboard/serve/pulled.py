@@ -5,16 +5,18 @@ from onboard.fetch.failures import OriginFailed, Unavailable, VersionGone
 from onboard.fetch.need import Need
 from onboard.fetch.origin import SILENCE_TIMEOUT_S, Origin, OriginReply
 from onboard.fetch.puller import Found, Puller
-from onboard.fetch.reader import PIECE_BYTES
+from onboard.fetch.reader import PIECE_BYTES, Reader
 from onboard.fetch.stream import Pull
 from onboard.fetch.supply import Supply
 from onboard.mesh.demand import DemandBook
 from onboard.rules.fields import without
 from onboard.rules.freshness import time_left_s
+from onboard.rules.reply import StoredReply
 from onboard.serve.content import select, with_content
 from onboard.serve.heads import Heads, localised
-from onboard.serve.messages import Request, Response, head_of, plain
+from onboard.serve.messages import Again, Request, Response, head_of, plain
 from onboard.serve.waiting import RETRY_AFTER_S, WaitingRoom
+from onboard.store.copy import Copy
 
 _MEASURING_S = 10
 _SAFE_METHODS = ("GET", "HEAD", "OPTIONS")
@@ -105,7 +107,21 @@ class Pulled:
         response.source = "ferry" if by_ferry and source != "origin" else source
         lines = f"age: {int(reply.age_at_s(now))}\r\ncache-status: skycache; {status}; detail={response.source}\r\n"
         response.head += own_lines + lines.encode()
+        if response.source == "local" and not found.forwarded and left_s > 1:
+            response.again = self._again(copy, reply, now.monotonic_s + 1 - reply.age_at_s(now) % 1)
         return response
+
+    def _again(self, copy: Copy, reply: StoredReply, until_s: float) -> Again:
+        store = self._supply.store
+
+        def count(client: str, now: float) -> bool:
+            if is_current := copy.record is reply and not copy.gone:
+                self._demand.seen(client, now)
+                store.requested(copy, local=True)
+            return is_current
+
+        varies = (name for name, _ in reply.varies)
+        return Again(until_s, varies, count, lambda: Reader(self._supply, store.acquire(reply), [], Need()))
 
     async def _pass(self, request: Request, pull: Pull) -> Response:
         origin = pull.origin

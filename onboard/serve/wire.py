@@ -44,12 +44,27 @@ class Wire:
 
     async def _send_bytes(self, data: bytes, flags: int) -> None:
         while data:
-            with contextlib.suppress(BlockingIOError):
-                sent = self._socket.send(data, flags)
-                self.sent_bytes += sent
-                data = data[sent:]
-            if data:
+            if data := self._write(data, flags):
                 await self._room()
+
+    def _write(self, data: bytes, flags: int) -> bytes:
+        try:
+            sent = self._socket.send(data, flags)
+        except BlockingIOError:
+            return data
+        self.sent_bytes += sent
+        return data[sent:]
+
+    def send_now(self, data: bytes, span: FileSpan | None) -> tuple[bytes, FileSpan | None]:
+        """As much as the socket will take at once, of a file that is in the page cache. Gives what is left."""
+        if (data := self._write(data, _MORE if span else 0)) or not span:
+            return data, span
+        try:
+            sent = os.sendfile(self._fd, span.file.fd, span.offset, span.length)
+        except BlockingIOError:
+            return data, span
+        self.sent_bytes += sent
+        return data, FileSpan(span.file, span.offset + sent, span.length - sent) if sent < span.length else None
 
     async def _send_file(self, span: FileSpan) -> None:
         file, offset, left = span
@@ -60,7 +75,7 @@ class Wire:
                 await asyncio.to_thread(file.warm, offset, length)
             if self._fd < 0:
                 raise ConnectionResetError
-            if left < span.length and not file.unchanged():
+            if not file.unchanged():
                 raise VersionGone("The file changed while it was being sent.")
             try:
                 sent = os.sendfile(self._fd, file.fd, offset, length)

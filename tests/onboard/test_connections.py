@@ -1,10 +1,12 @@
 """Limits and deadlines on the user port."""
 
 import contextlib
+import http.client
 
 import pytest
 
 from tests.support.http import MIB, connect, noise, raw, until
+from tests.support.origin import Resource
 
 
 def is_closed(client):
@@ -90,3 +92,23 @@ def test_the_fleet_port_of_a_lone_node_gives_only_metrics(node):
         client.sendall(b"GET /metrics HTTP/1.1\r\nendless: " + b"a" * 5 * MIB)
         assert client.recv(100) == b""
     assert node.metric("store_capacity_bytes") == 1 << 30
+
+
+def test_repeated_hits_on_one_connection_see_every_change_at_once(node, origin):
+    headers = {"cache-control": "max-age=60", "vary": "accept-language"}
+    for size in (100, 3 * MIB):
+        edition = [0]
+        path, _ = origin.add(
+            script=lambda r, e=edition, s=size: Resource(noise(s, f"{e} {r.headers['accept-language']}"), headers)
+        )
+        hits = node.metric("requests_total", source="local")
+        client = http.client.HTTPConnection(node.url.removeprefix("http://"))
+        client.sock = connect(node.url, receive_buffer=4096)  # so that a large reply does not go out in one write
+        for edition[0] in range(3):
+            for language in "aaabbba":
+                client.request("GET", path, headers={"accept-language": language})
+                assert client.getresponse().read() == noise(size, f"{edition} {language}")
+            client.request("GET", path, headers={"accept-language": "a", "range": "bytes=0-1"})
+            assert len(client.getresponse().read()) == 2
+            node.get(path, "POST", b"a change")
+        assert node.metric("requests_total", source="local") == hits + 3 * 6
