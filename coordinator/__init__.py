@@ -1,0 +1,1 @@
+"""The coordinator: it hears reports, and decides what each drone holds and where it flies."""

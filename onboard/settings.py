@@ -10,9 +10,9 @@ from onboard.fetch.uplink import UplinkSettings
 from onboard.flight.settings import FlightSettings
 from onboard.portal.settings import PortalSettings
 from onboard.serve.clients import Limits
-from onboard.store.ageing import Ageing
 from onboard.store.policies import DEFAULT_POLICY, PolicyName
 from skycache.address import Address
+from skycache.ageing import Ageing
 from skycache.settings import Duration, HttpUrl, Listen, LocalPath, Section, SettingsFile, Size, one_or_more
 
 DEFAULT_DATA = Path("skycache-data")

@@ -20,9 +20,15 @@ def isolate_network() -> None:
         if unshare(_NEW_NETWORK):
             if unshare(_NEW_USER | _NEW_NETWORK):
                 raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-            for name, text in (("setgroups", "deny"), ("uid_map", f"{user} {user} 1"), ("gid_map", f"{group} {group} 1")):
+            for name, text in (
+                ("setgroups", "deny"),
+                ("uid_map", f"{user} {user} 1"),
+                ("gid_map", f"{group} {group} 1"),
+            ):
                 Path("/proc/self", name).write_text(text)
         with socket.socket() as control:
             fcntl.ioctl(control, _SET_INTERFACE_FLAGS, struct.pack("16sH22x", b"lo", _UP))
     except OSError as error:
-        raise UserError(f"cannot make a private network: {error.strerror}; run this as root, or allow user namespaces") from None
+        raise UserError(
+            f"cannot make a private network: {error.strerror}; run this as root, or allow user namespaces"
+        ) from None

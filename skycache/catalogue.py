@@ -16,6 +16,9 @@ class Catalogue:
         """Everything that has not been withdrawn."""
         return ((listing, listing.manifest) for listing in self._by_key.values() if listing.manifest)
 
+    def listings(self) -> list[Listing]:
+        return list(self._by_key.values())
+
     def named(self, name: str) -> Listing | None:
         return self._by_key.get(key_id(name))
 

@@ -4,19 +4,28 @@ Such a module has a docstring, `add_arguments(parser)` and `run(arguments) -> in
 """
 
 import argparse
+import contextlib
 import logging
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from importlib.metadata import entry_points, version
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from skycache.errors import UserError
+from skycache.logs import log_handler
+from skycache.text import printable
 
 T = TypeVar("T")
+N = TypeVar("N", int, float)
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that a place south of the equator is not a flag
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"skycache: {message}; see `{self.prog} --help`\n")
 
@@ -31,6 +40,16 @@ def flag(parse: Callable[[str], T]) -> Callable[[str], T]:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return convert
+
+
+def number_in(kind: Callable[[str], N], least: N, most: N) -> Callable[[str], N]:
+    def parse(text: str) -> N:
+        with contextlib.suppress(ValueError):
+            if least <= (number := kind(text)) <= most:
+                return number
+        raise ValueError(f"{text!r} is not a {'whole ' * (kind is int)}number from {least} to {most}")
+
+    return parse
 
 
 def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
@@ -48,7 +67,7 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
-    logging.basicConfig(level=logging.WARNING, format="%(levelname)s %(message)s")
+    logging.basicConfig(level=logging.WARNING, handlers=[log_handler()])
     for package in ("skycache", "onboard", "coordinator", "sitl"):
         logging.getLogger(package).setLevel(logging.INFO)
     try:
@@ -60,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         status: int = arguments.run(arguments)
         sys.stdout.flush()
     except UserError as error:
-        print("skycache:", " ".join(str(error).splitlines()), file=sys.stderr)
+        print("skycache:", printable(" ".join(str(error).splitlines())), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -163,6 +163,8 @@ class FleetClient:
         try:
             card = decode_card(response.headers[CARD_FIELD])
         except (KeyError, ValueError):
+            if response.status == 503:
+                raise Unreachable("it is starting, or standing by") from None
             raise Unreachable(f"it is not a member of a fleet (it answered {response.status})") from None
         if not is_sealed_by(self._identity.authority, card):
             raise Unreachable("it belongs to another fleet; both need keys from the same `skycache init`")

@@ -5,8 +5,10 @@ import contextlib
 import logging
 import resource
 import signal
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
+
+from skycache.errors import UserError
 
 log = logging.getLogger(__name__)
 
@@ -14,12 +16,31 @@ RESTART_S = 2
 LONGEST_LISTEN_S = 35
 
 
-def stop_event() -> asyncio.Event:
-    """An event that Ctrl-C or SIGTERM sets."""
+def stop_event(*, hang_up: bool = False) -> asyncio.Event:
+    """An event that Ctrl-C or SIGTERM sets; and with `hang_up`, a closed terminal too."""
     stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)[: 2 + hang_up]:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     return stop
+
+
+def keep_reloading(reload: Callable[[], list[str]]) -> Coroutine[Any, Any, None]:
+    """On each SIGHUP. `reload` gives the changed settings that it could not apply."""
+    asked = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, asked.set)
+
+    async def each_time() -> None:
+        while await asked.wait():
+            asked.clear()
+            try:
+                waiting = reload()
+                log.info(
+                    "reloaded the settings%s", f"; a restart is needed for {', '.join(waiting)}" if waiting else ""
+                )
+            except UserError as error:
+                log.error("the settings stay as they were: %s", error)
+
+    return each_time()
 
 
 def allow_many_files() -> int:
@@ -70,41 +91,41 @@ class Tasks:
 class Signal:
     """Wakes everyone who is waiting now; unlike an Event it needs no clearing."""
 
-    __slots__ = ("_event",)
+    __slots__ = ("waiters",)
 
     def __init__(self) -> None:
-        self._event: asyncio.Event | None = None
+        self.waiters: set[asyncio.Future[None]] = set()
 
     def send(self) -> None:
-        if self._event:
-            self._event.set()
-            self._event = None
-
-    @property
-    def event(self) -> asyncio.Event:
-        self._event = self._event or asyncio.Event()
-        return self._event
+        while self.waiters:
+            if not (waiter := self.waiters.pop()).done():
+                waiter.set_result(None)
 
     async def wait(self, timeout_s: float | None = None) -> None:
-        event = self.event
-        if timeout_s is None:
-            await event.wait()
-            return
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                await event.wait()
+        woken = asyncio.get_running_loop().create_future()
+        self.waiters.add(woken)
+        try:
+            await (woken if timeout_s is None else asyncio.wait([woken], timeout=max(0, timeout_s)))
+        finally:
+            self.waiters.discard(woken)
 
 
-async def listen_for(has_news: Callable[[], bool], *signals: Signal) -> bool:
-    """Whether news came before it was time to show the caller that we are still here."""
-    with contextlib.suppress(TimeoutError):
+async def listen_for(has_news: Callable[[], bool], hung_up: Callable[[], Awaitable[object]], *signals: Signal) -> bool:
+    """Whether news came before the caller hung up, and before it was time to show that we are still here."""
+    gone = asyncio.ensure_future(hung_up())
+    try:
         async with asyncio.timeout(LONGEST_LISTEN_S):
-            while not has_news():
-                waits = [asyncio.ensure_future(signal.event.wait()) for signal in signals]
+            while not gone.done() and not has_news():
+                woken = asyncio.get_running_loop().create_future()
+                for each in signals:
+                    each.waiters.add(woken)
                 try:
-                    await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+                    await asyncio.wait([woken, gone], return_when=asyncio.FIRST_COMPLETED)
                 finally:
-                    for wait in waits:
-                        wait.cancel()
+                    for each in signals:
+                        each.waiters.discard(woken)
             return True
-    return False
+    except TimeoutError:
+        return False
+    finally:
+        gone.cancel()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sqlalchemy import URL, Connection, event, inspect, text
+from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
 from skycache.errors import UserError
@@ -30,7 +31,7 @@ def claim_folder(folder: Path, setting: str) -> int:
     return descriptor
 
 
-def _migrate(connection: Connection, migrations: Path, where: Path) -> None:
+def _migrate(connection: Connection, migrations: Path, where: object) -> None:
     known = sorted(script.name.split("_")[0] for script in migrations.glob("[0-9]*.py"))
     current = None
     if inspect(connection).has_table("alembic_version"):
@@ -73,9 +74,33 @@ async def open_sqlite(path: Path, migrations: Path, *, sync_every_commit: bool) 
     def begin(connection: Connection) -> None:
         connection.exec_driver_sql("BEGIN")
 
+    return await _migrated(engine, migrations, path)
+
+
+async def open_postgresql(url: str, migrations: Path) -> AsyncEngine:
+    scheme, _, rest = url.partition("://")
+    if not scheme.startswith("postgres"):
+        raise UserError("the setting database must begin with postgresql:// or sqlite:///; mend it, or leave it out")
+    # A process that freezes inside a transaction must not keep its locks from the one that takes over.
+    limits = {"server_settings": {"idle_in_transaction_session_timeout": "4000"}, "timeout": 5}
+    try:
+        engine = create_async_engine(f"postgresql+asyncpg://{rest}", connect_args=limits, pool_pre_ping=True)
+        return await _migrated(engine, migrations, "the database")
+    except ImportError:
+        raise UserError("PostgreSQL needs its driver; install skycache[postgres]") from None
+    except (UserError, SQLAlchemyError):
+        raise
+    except Exception as error:  # the driver's own errors on connecting have no common base
+        raise UserError(f"cannot reach the database: {error or 'no answer'}; check the setting database") from None
+
+
+async def _migrated(engine: AsyncEngine, migrations: Path, where: object) -> AsyncEngine:
     try:
         async with engine.begin() as connection:
-            await connection.run_sync(_migrate, migrations, path)
+            if engine.dialect.name == "postgresql":  # two coordinators may start at the same moment
+                await connection.execute(text("SET LOCAL idle_in_transaction_session_timeout = 60000"))
+                await connection.execute(text("SELECT pg_advisory_xact_lock(5459033)"))
+            await connection.run_sync(_migrate, migrations, where)
     except BaseException:
         await engine.dispose()
         raise

@@ -1,5 +1,6 @@
 """Places on the WGS 84 ellipsoid. Every altitude names its datum."""
 
+import contextlib
 import math
 from typing import Annotated, NamedTuple
 
@@ -13,6 +14,18 @@ Longitude = Annotated[float, Field(ge=-180, le=180)]
 class LatLon(NamedTuple):
     latitude_deg: Latitude
     longitude_deg: Longitude
+
+    @classmethod
+    def parse(cls, text: str) -> "LatLon":
+        with contextlib.suppress(ValueError, TypeError):
+            place = cls(*map(float, text.split(",")))
+            if abs(place.latitude_deg) <= 90 and abs(place.longitude_deg) <= 180:
+                return place
+        raise ValueError(f"{text!r} is not a place; write latitude,longitude in degrees, like 47.3977,8.5456")
+
+    def __str__(self) -> str:
+        north, east = self
+        return f"{abs(north):.7f} {'NS'[north < 0]}, {abs(east):.7f} {'EW'[east < 0]}"
 
     @property
     def e7(self) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """What the parties of a fleet say to each other directly. What they say in envelopes is in `reports` and `plans`."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Annotated, Literal, get_args
 
@@ -18,7 +19,15 @@ def check_name(text: str) -> str:
     return text
 
 
+def check_area_name(text: str) -> str:
+    name = unicodedata.normalize("NFC", " ".join(text.split()))
+    if not 0 < len(name) <= 64 or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
+        raise ValueError(f"{text!r:.80} cannot name a community; use up to 64 printable characters")
+    return name
+
+
 Name = Annotated[str, AfterValidator(check_name)]
+AreaName = Annotated[str, AfterValidator(check_area_name)]
 NodeRole = Literal["anchor", "ferry", "reserve", "ground"]
 Role = Literal["anchor", "ferry", "reserve", "ground", "operator", "coordinator"]
 Number = Annotated[int, Field(ge=0, le=1 << 53)]

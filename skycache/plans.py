@@ -8,11 +8,12 @@ from pydantic import Field, TypeAdapter
 from skycache.fence import Zone
 from skycache.geo import LatLon
 from skycache.manifest import Manifest
-from skycache.messages import Amount, Message, Name
+from skycache.messages import Amount, AreaName, Message, Name, Number
 from skycache.reports import KeyId, NodeTime, Text
 from skycache.segments import Mask, ObjectId
 
 MAX_STOPS = 100
+PLANNED_SHARE = 0.85  # of a store; the rest is for wants, and for whatever residents read
 PLAUSIBLE_UNIX_S = 1_750_000_000  # mid-2025: a clock that says less has not been set
 
 
@@ -25,7 +26,7 @@ class Listing:
     published_unix_s: Amount = 0
     valid_until_unix_s: Amount | None = None
     library: Name | None = None  # the node whose folder it comes from; None if an operator uploaded it
-    area: Name | None = None  # None: common to all
+    area: AreaName | None = None  # None: common to all
     urgent: bool = False
     pinned: bool = False  # every anchor of its area keeps it
     withdrawn_id: ObjectId | None = None
@@ -42,10 +43,13 @@ Segments = tuple[tuple[ObjectId, Mask], ...]
 
 class Plan(Message):
     holdings: Segments = ()  # what to hold, the most useful first
+    firm: Number = 0  # how many of those are known to be wanted; the rest are guesses
+    legs: dict[Name, Segments] = {}  # what a ferry is to carry first while that node is its next stop
+    relayed: bool = False  # the holdings can be had through a neighbour
     drops: Segments = ()  # what has been copied elsewhere and verified there
-    area: Name | None = None
+    area: AreaName | None = None
     ferry_period_s: Amount | None = Field(None, gt=0)  # between visits to this node; None if no ferry comes
-    serves: tuple[Name, ...] = ()  # the nodes whose wants a ferry is to fetch
+    serves: tuple[Name, ...] = ()  # the nodes that a ferry visits, in order, and whose wants it fetches
     popularity: dict[KeyId, Amount] = {}  # shares of the fleet's requests, for a node whose policy uses them
 
 

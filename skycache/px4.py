@@ -44,7 +44,7 @@ FRAME_MISSION, FRAME_AMSL = 2, 5
 CLIMB_M_S = 2.0
 DESCENT_M_S = 1.0
 TURN_S = 5.0
-_SPEED_REACHED = 0.85
+SPEED_REACHED = 0.85
 
 
 def mode_name(mode: int) -> str:
@@ -52,7 +52,7 @@ def mode_name(mode: int) -> str:
 
 
 def level_s(distance_m: float, speed_m_s: float) -> float:
-    return distance_m / (_SPEED_REACHED * speed_m_s) + min(TURN_S, distance_m)
+    return distance_m / (SPEED_REACHED * speed_m_s) + min(TURN_S, distance_m)
 
 
 def travel_s(start: Position, end: Position, speed_m_s: float) -> float:

@@ -1,5 +1,6 @@
 """Segments, their hashes, and sets of them as bit masks (bit N is segment N)."""
 
+import functools
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -76,6 +77,7 @@ def on_disk_bytes(size_bytes: int) -> int:
     return -(-size_bytes // BLOCK_BYTES) * BLOCK_BYTES
 
 
+@functools.lru_cache(4096)
 def manifest_bytes(size_bytes: int) -> int:
     """The most room that the manifest of an object of this size takes in a store."""
     return on_disk_bytes(2600 + 67 * segment_count(size_bytes))

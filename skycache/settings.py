@@ -1,12 +1,13 @@
 """Settings: a TOML file, overridden by `SKYCACHE_*` variables, then by flags."""
 
 import difflib
+import functools
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -74,11 +75,24 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _any_letter_case(cls, table: Any) -> Any:
-        return _tidy(table) if isinstance(table, dict) else table
+        if not isinstance(table, dict):
+            return table
+        words = {key for key, annotation in _fields(cls).items() if _is_a_choice(annotation)}
+        return {
+            key: value.strip().lower() if key in words and isinstance(value, str) else value
+            for key, value in _tidy(table).items()
+        }
 
 
 class SettingsFile(Section):
-    format: int = Field(FORMAT, ge=1, le=FORMAT)
+    format: int = Field(FORMAT, ge=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _not_from_the_future(cls, table: Any) -> Any:
+        if isinstance(table, dict) and isinstance(table.get("format"), int) and table["format"] > FORMAT:
+            raise ValueError(f"it was written for a newer Skycache (format {table['format']}); upgrade this one")
+        return table
 
 
 S = TypeVar("S", bound=BaseModel)
@@ -91,6 +105,11 @@ def _tidy(table: dict[str, Any]) -> dict[str, Any]:
     return tidy
 
 
+def _is_a_choice(annotation: Any) -> bool:
+    return get_origin(annotation) is Literal or any(get_origin(part) is Literal for part in get_args(annotation))
+
+
+@functools.cache
 def _fields(annotation: Any) -> dict[str, Any]:
     """The keys of the table that an annotation holds, however it is wrapped."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
@@ -106,13 +125,34 @@ def _from_environment(model: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[
         yield from _from_environment(annotation, (*path, key))
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_table(path: Path) -> dict[str, Any]:
     try:
         return _tidy(tomllib.loads(read_text(path)))
     except ValueError as error:
         raise UserError(f'{path} is not valid TOML: {error}; settings look like name = "value"') from None
     except RecursionError:
         raise UserError(f"{path} is nested too deeply; settings need three levels at most") from None
+
+
+def place_in(file: Path, location: Sequence[str | int]) -> str:
+    """The file, and the line that comes nearest to a setting. tomllib keeps no lines, so the text is scanned."""
+    table: tuple[str | int, ...] = ()
+    counts: dict[tuple[str | int, ...], int] = {}
+    best_length, best = 0, str(file)
+    for number, line in enumerate(read_text(file).split("\n"), 1):
+        if not (match := re.match(r"""\s*(\[{0,2})\s*([\w."' -]+?)\s*[]=]""", line)):
+            continue
+        path = () if match[1] else table
+        for part in match[2].split("."):
+            path = (*path, counts[path]) if path in counts else path
+            path = (*path, _key(part.strip(""" "'""")))
+        if match[1] == "[[":
+            counts[path] = counts.get(path, -1) + 1
+            path = (*path, counts[path])
+        table = path if match[1] else table
+        if len(path) > best_length and path == tuple(location[: len(path)]):
+            best_length, best = len(path), f"{file}, line {number}"
+    return best
 
 
 def _explain(model: type[BaseModel], problem: ErrorDetails) -> str:
@@ -127,6 +167,10 @@ def _explain(model: type[BaseModel], problem: ErrorDetails) -> str:
         return f"there is no setting {name}; {cure}"
     if problem["type"] == "missing":
         return f"the setting {name} is missing; add it"
+    if problem["type"] == "literal_error":
+        choices = re.findall("'([^']*)'", str(problem.get("ctx", {}).get("expected")))
+        if close := difflib.get_close_matches(str(problem["input"]), choices, n=1):
+            return f"{name} cannot be {problem['input']!r:.60}; did you mean {close[0]}?"
     message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if problem["type"] != "value_error":
         message += f", not {problem['input']!r:.60}"
@@ -135,7 +179,7 @@ def _explain(model: type[BaseModel], problem: ErrorDetails) -> str:
 
 def load_settings(model: type[S], file: Path | None, flags: Mapping[str, object]) -> S:
     """Merge the three sources. A flag that is None was not given."""
-    values = _read(file) if file else {}
+    values = read_table(file) if file else {}
     sources: dict[tuple[object, ...], str] = {}
     given = [((key,), value, "--" + key.replace("_", "-")) for key, value in flags.items() if value is not None]
     for path, value, source in (*_from_environment(model), *given):
@@ -146,12 +190,21 @@ def load_settings(model: type[S], file: Path | None, flags: Mapping[str, object]
             table = table[key]
         table[path[-1]] = value
         sources[path] = source
+    return validated(model, values, file, sources)
+
+
+def validated(model: type[S], values: object, file: Path | None, sources: Mapping[tuple[object, ...], str]) -> S:
+    """`sources` says which settings came from somewhere other than the file."""
     try:
         return model.model_validate(values, context={"folder": file.parent if file else ""})
     except ValidationError as error:
         # A misspelt key also shows up as a missing one, and the misspelling is the better clue.
         problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        where = sources.get(problem["loc"][:2]) or sources.get(problem["loc"][:1]) or file or "settings"
+        where = (
+            sources.get(problem["loc"][:2])
+            or sources.get(problem["loc"][:1])
+            or (place_in(file, problem["loc"]) if file else "settings")
+        )
         raise UserError(f"{where}: {_explain(model, problem)}") from None
 
 

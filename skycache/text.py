@@ -51,3 +51,8 @@ def decode(data: bytes, path: Path, declared: str | None = None) -> str:
 
 def read_text(path: Path) -> str:
     return decode(read_bytes(path), path)
+
+
+def printable(text: str) -> str:
+    """Someone else's text, made safe for a terminal."""
+    return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", text)

@@ -20,7 +20,8 @@ _SECONDS_BY_UNIT = {
 
 
 def _tidy(text: str) -> str:
-    return " ".join(text.lower().split())
+    """A comma is a decimal one, unless three digits follow it: then it could be either, and is refused."""
+    return re.sub(r"(?<=\d),(?!\d{3}(?!\d))(?=\d)", ".", " ".join(text.lower().split()))
 
 
 def parse_size_bytes(text: str) -> int:

@@ -1,0 +1,1 @@
+"""The coordinator's and the operator's subcommands."""

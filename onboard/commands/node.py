@@ -1,11 +1,9 @@
 """Run a node: a cache and portal on its own, or one of a fleet."""
 
 import argparse
-import asyncio
 import contextlib
 import gc
 import logging
-import signal
 import socket
 from pathlib import Path
 
@@ -14,7 +12,7 @@ import uvloop
 from onboard.node import Node, open_node
 from onboard.settings import NodeSettings
 from skycache.address import Address, listen
-from skycache.daemon import stop_event
+from skycache.daemon import keep_reloading, stop_event
 from skycache.errors import UserError
 from skycache.folder import require_content
 from skycache.keys import Identity
@@ -95,8 +93,7 @@ async def _serve(
     users: socket.socket,
     fleet: socket.socket,
 ) -> None:
-    stop, reload = stop_event(), asyncio.Event()
-    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload.set)
+    stop = stop_event()
     gc.disable()  # a large store makes a million objects here, and none is garbage
     async with contextlib.AsyncExitStack() as stack:
         node = await stack.enter_async_context(open_node(settings, identity))
@@ -108,27 +105,15 @@ async def _serve(
         gc.freeze()
         gc.enable()
 
-        async def keep_reloading() -> None:
-            while await reload.wait():
-                reload.clear()
-                try:
-                    new = _settings(arguments)
-                    for apply in appliers:
-                        apply(new)
-                except UserError as error:
-                    log.error("the settings stay as they were: %s", error)
-                    continue
-                waiting = [
-                    name.removesuffix("_bytes")
-                    for name in _NEED_A_RESTART
-                    if getattr(new, name) != getattr(settings, name)
-                ]
-                log.info(
-                    "reloaded the settings%s",
-                    f"; a restart is needed for {', '.join(waiting)}" if waiting else "",
-                )
+        def reload() -> list[str]:
+            new = _settings(arguments)
+            for apply in appliers:
+                apply(new)
+            return [
+                name.removesuffix("_bytes") for name in _NEED_A_RESTART if getattr(new, name) != getattr(settings, name)
+            ]
 
-        node.tasks.keep_up(keep_reloading)
+        node.tasks.start(keep_reloading(reload))
         node.tasks.start(feed_watchdog())
         _announce(node, users, fleet)
         await node.serve(users, fleet, stop)

@@ -1,9 +1,9 @@
 """The gate's reasons for refusing an order. Each function returns its reason, or nothing. No I/O."""
 
 from onboard.flight.memory import Memory
-from onboard.flight.settings import Limits
 from onboard.flight.telemetry import Telemetry
 from skycache import px4
+from skycache.flight_limits import FlightLimits
 from skycache.geo import Position
 from skycache.plans import Order, Route
 from skycache.reports import NodeTime
@@ -12,7 +12,7 @@ HANDOVER_S = 30  # an order that takes an aircraft from its pilot must be as goo
 _ROUNDING_S = 0.02
 
 
-def against_the_order(order: Order, limits: Limits, now: NodeTime) -> str:
+def against_the_order(order: Order, limits: FlightLimits, now: NodeTime) -> str:
     if limits.authority == "off":
         return "this node's authority is off"
     if order.issued.boot != now.boot:
@@ -24,7 +24,9 @@ def against_the_order(order: Order, limits: Limits, now: NodeTime) -> str:
     return "it has no route" if order.action == "fly" and order.route is None else ""
 
 
-def against_taking_control(order: Order, limits: Limits, memory: Memory, telemetry: Telemetry, now: NodeTime) -> str:
+def against_taking_control(
+    order: Order, limits: FlightLimits, memory: Memory, telemetry: Telemetry, now: NodeTime
+) -> str:
     if telemetry.in_failsafe:
         return "the autopilot is in a failsafe"
     if override := memory.override:
@@ -45,7 +47,7 @@ def against_taking_control(order: Order, limits: Limits, memory: Memory, telemet
     return ""
 
 
-def against_the_route(route: Route, limits: Limits, home: Position) -> str:
+def against_the_route(route: Route, limits: FlightLimits, home: Position) -> str:
     height_m = route.altitude_amsl_m - home.altitude_amsl_m
     if height_m < limits.floor_above_home_m:
         return f"it is {height_m:.0f} m above home, and the floor is {limits.floor_above_home_m:g} m"

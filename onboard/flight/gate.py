@@ -20,9 +20,9 @@ from onboard.flight.memory import Memory, Override
 from onboard.flight.mission import Impossible, WireItem
 from onboard.flight.navigator import Navigator
 from onboard.flight.procedures import Procedure, Procedures
-from onboard.flight.settings import Limits
 from onboard.flight.telemetry import Telemetry
 from skycache import px4
+from skycache.flight_limits import FlightLimits
 from skycache.plans import Order
 from skycache.reports import AuditEntry, FlightState, FlightStatus, NodeTime, OrderResult
 
@@ -32,7 +32,7 @@ _TOUCHDOWN_M = 3
 
 
 class Gate:
-    def __init__(self, limits: Limits, memory: Memory, telemetry: Telemetry, boot: str) -> None:
+    def __init__(self, limits: FlightLimits, memory: Memory, telemetry: Telemetry, boot: str) -> None:
         self.limits, self.memory, self.telemetry = limits, memory, telemetry
         self.audit: deque[AuditEntry] = deque(maxlen=10_000)  # the caller takes these away
         self.now_s = 0.0

@@ -177,7 +177,7 @@ def going_home(situation: Situation, altitude_amsl_m: float, speed_m_s: float) -
 def flying(route: Route, situation: Situation, first_stop: int, held_s: float, horizon_s: float) -> Mission | None:
     """The route from one of its stops, as far as the horizon and the battery allow. None if they allow nothing."""
     builder, stops = _Builder(situation, route.altitude_amsl_m, route.speed_m_s, first_stop), 0
-    is_station = len(route.stops) == 1
+    is_station, home_s = len(route.stops) == 1, 0.0
     # At least two stops, so that there is always a leg on which to renew the mission.
     while stops < 1 + (not is_station) or (builder.elapsed_s < horizon_s and not is_station):
         index = (first_stop + stops) % len(route.stops)
@@ -192,6 +192,10 @@ def flying(route: Route, situation: Situation, first_stop: int, held_s: float, h
             break
         if spare_s < (SHORTEST_STAY_S if is_station else 0):
             break
+        # A lap is begun only if it can be finished, so that a ferry changes its battery where its tour begins.
+        if index == 1 and stops and situation.flight_left_s - builder.elapsed_s - home_s < lap_s(route):
+            break
+        home_s = seconds(home)
         if is_station:
             way = builder.way_to(stop.place, round(min(horizon_s, spare_s), 2), index)
         builder.add(*way)

@@ -8,11 +8,11 @@ from onboard.flight.energy import Drain
 from onboard.flight.memory import Memory
 from onboard.flight.mission import Impossible, Mission, Situation
 from onboard.flight.progress import ARRIVED_M, Progress
-from onboard.flight.settings import Limits
 from onboard.flight.telemetry import Telemetry
 from skycache import px4
 from skycache.airspace import Airspace
 from skycache.fence import Zone, zones_around
+from skycache.flight_limits import FlightLimits
 from skycache.geo import LatLon, Position
 from skycache.plans import Order, Route, Stop
 
@@ -34,7 +34,7 @@ def _airspaces(
 
 
 class Navigator:
-    def __init__(self, limits: Limits, memory: Memory, telemetry: Telemetry) -> None:
+    def __init__(self, limits: FlightLimits, memory: Memory, telemetry: Telemetry) -> None:
         self.progress: Progress | None = None
         self.pilots_fence: tuple[Zone, ...] = ()
         self._limits, self._memory, self._telemetry = limits, memory, telemetry
@@ -44,7 +44,7 @@ class Navigator:
     def observe(self, now_s: float) -> None:
         telemetry = self._telemetry
         if not telemetry.doubt(now_s) and telemetry.battery_percent is not None:
-            self._drain.observe(telemetry.battery_percent, now_s, airborne=telemetry.airborne)
+            self._drain.observe(telemetry.battery_percent, telemetry.boot_ms / 1000, airborne=telemetry.airborne)
         if self.progress:
             self.progress.observe(telemetry, now_s)
 
@@ -111,7 +111,7 @@ class Navigator:
         )
         return len(route.stops) == 1 or missions.lap_s(route) + there_and_back_s <= situation.flight_left_s
 
-    def next_mission(self, now_s: float) -> tuple[Mission, str]:
+    def next_mission(self) -> tuple[Mission, str]:
         """The standing order from where the vehicle has got to; or else the way home, and why."""
         route, progress = self._memory.route, self.progress
         assert route
@@ -120,7 +120,7 @@ class Navigator:
             stop = progress.item.stop if progress else None
             is_known = progress is not None and stop is not None and stop < len(route.stops)
             first, held_s = (
-                (stop or 0, progress.held_s(now_s))
+                (stop or 0, progress.held_s)
                 if progress and is_known
                 else (self._entry(route, situation.position.place), 0)
             )
@@ -143,7 +143,7 @@ class Navigator:
         ):
             return False
         self._looked_s = now_s
-        outward_s, total_s = progress.mission.time_left_s(progress.index, position, progress.held_s(now_s))
+        outward_s, total_s = progress.mission.time_left_s(progress.index, position, progress.held_s)
         if self._memory.action == "return":
             return progress.item.stop is not None
         if outward_s and total_s > self._flight_left_s() + _SLACK_S:
@@ -155,7 +155,7 @@ class Navigator:
         if outward_s > self._limits.unattended_s / 2 and not (is_a_tour and is_at_the_last_stop):
             return False
         with contextlib.suppress(Impossible):
-            mission, why = self.next_mission(now_s)
+            mission, why = self.next_mission()
             longer_s = missions.seconds([item for item in mission.items if item.stop is not None]) - outward_s
             return not outward_s if why else longer_s > min(_SLACK_S, self._limits.unattended_s / 4)
         return False

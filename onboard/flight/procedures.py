@@ -38,6 +38,7 @@ class Procedures:
     def carry_out(self, order: Order) -> Procedure:
         gate, memory, telemetry = self._gate, self._memory, self._telemetry
         if order.action != "fly" and not telemetry.airborne and not memory.in_control:
+            memory.override = None if order.resume and not telemetry.armed else memory.override
             return  # it is on the ground, and stays there
         route = gate.navigator.route_for(order)
         assert telemetry.home
@@ -60,7 +61,7 @@ class Procedures:
         memory = self._memory
 
         def make() -> Mission:
-            mission, why_home = self._gate.navigator.next_mission(self._gate.now_s)
+            mission, why_home = self._gate.navigator.next_mission()
             if why_home:
                 memory.action, memory.reason = "return", why_home
                 self._gate.note("going home", why_home)

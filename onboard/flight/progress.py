@@ -18,6 +18,7 @@ class Progress:
         self._nearest_m = math.inf
         self._gained_s = now_s
         self._arrived_s: float | None = None
+        self._arrived_ms = self._now_ms = 0
 
     @property
     def item(self) -> Item:
@@ -27,8 +28,11 @@ class Progress:
     def is_landing(self) -> bool:
         return self.item.command == px4.NAV_LAND
 
-    def held_s(self, now_s: float) -> float:
-        return 0 if self._arrived_s is None or not self.item.hold_s else max(now_s - self._arrived_s, 1e-3)
+    @property
+    def held_s(self) -> float:
+        """By the autopilot's clock, since that is the one that ends the hold."""
+        is_holding = self._arrived_s is not None and self.item.hold_s > 0
+        return max((self._now_ms - self._arrived_ms) / 1000, 1e-3) if is_holding else 0
 
     def observe(self, telemetry: Telemetry, now_s: float) -> None:
         if telemetry.doubt(now_s):  # what cannot be seen is not evidence of being stuck
@@ -45,7 +49,8 @@ class Progress:
         if distance_m < self._nearest_m - _STEP_M:
             self._nearest_m, self._gained_s = distance_m, now_s
         if self._arrived_s is None and distance_m < ARRIVED_M:
-            self._arrived_s = now_s
+            self._arrived_s, self._arrived_ms = now_s, telemetry.boot_ms
+        self._now_ms = telemetry.boot_ms
 
     def is_stuck(self, now_s: float) -> bool:
         due_s = self._gained_s if self._arrived_s is None else max(self._gained_s, self._arrived_s + self.item.hold_s)

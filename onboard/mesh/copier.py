@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 from onboard.clock import now_s
 from onboard.fetch.editions import Editions
@@ -12,9 +12,10 @@ from onboard.fetch.need import Need
 from onboard.fetch.supply import Supply
 from onboard.mesh.demand import DemandBook
 from onboard.mesh.errands import Errands
-from onboard.mesh.load import PROTECTED_SHARE, fit
+from onboard.mesh.load import Wish, arrange
 from onboard.mesh.post import PostOffice
 from onboard.store.records import Record
+from skycache.plans import Plan
 from skycache.reports import Want, Wants
 from skycache.segments import SEGMENT_BYTES, indices, mask_of, segment_bytes
 
@@ -57,6 +58,7 @@ class Copier:
             self._demand.want_changes,
             self._errands.changes,
             theirs,
+            self._next_stop(),
         )
 
     def review(self) -> None:
@@ -65,8 +67,7 @@ class Copier:
             wants = self._wants()
             self._errands.set(want for want in wants if want.pulled)
             self._basis, self._records = self._news(), {}
-            room_bytes = PROTECTED_SHARE * (self._store.ledger.capacity_bytes - self._store.pinned_bytes())
-            self._load = fit(self._wishes(wants), room_bytes)
+            self._load = self._arrange(wants)
             self._store.ledger.plan(self._load)
         for object_id, mask in self._post.plan.drops if self._post.plan else ():
             if (copy := self._store.find(object_id)) and self._peers.mask(object_id, relays=False) & mask == mask:
@@ -97,32 +98,53 @@ class Copier:
         ]
         return [want for _, want in sorted(turns, key=lambda pair: pair[0])]
 
-    def _wishes(self, wants: list[Want]) -> Iterator[tuple[str, int, int]]:
-        catalogue, plan = self._store.catalogue, self._post.plan
+    def _next_stop(self) -> str | None:
+        """For a ferry: the node after the one that it met last."""
+        serves = self._post.plan.serves if self._post.plan else ()
+        met = [peer for peer in self._peers.all if peer.contacts.began_s is not None and peer.role != "ferry"]
+        last = max(met, key=lambda peer: peer.contacts.began_s or 0).name if met else None
+        return serves[(serves.index(last) + 1) % len(serves) if last in serves else 0] if serves else None
+
+    def _arrange(self, wants: list[Want]) -> dict[str, int]:
+        catalogue, plan = self._store.catalogue, self._post.plan or Plan()
         if self._catalogue_changes != catalogue.changes:
             self._catalogue_changes = catalogue.changes
             self._urgent = [manifest.id for listing, manifest in catalogue if listing.urgent]
-        wished: list[tuple[Record | None, int | None]] = []
-        for listing in filter(None, map(catalogue.keyed, self._urgent)):
-            is_ours = self._post.role == "ferry" or listing.area in (None, plan.area if plan else None)
-            if is_ours and not self._editions.has_lapsed(listing):
-                wished.append((listing.manifest, None))
-        waited_for: list[tuple[Record | None, int | None]] = []
-        for want in wants:
-            named = None if want.pulled else catalogue.named(want.name)
-            waited_for.append((named.manifest if named else self._errands.reply_for(want), want.segments))
-        self._wanted = {record.id for record, _ in waited_for if record}
-        # Small wants first, or one large film would keep every leaflet waiting.
-        wished += sorted(waited_for, key=lambda wish: bool(wish[0] and (wish[0].size_bytes or 0) > 16 * SEGMENT_BYTES))
-        wished += [(catalogue.manifest(object_id), mask) for object_id, mask in (plan.holdings if plan else ())]
-        for record, mask in wished:
+        urgent = self._wishes(
+            (listing.manifest, None)
+            for listing in filter(None, map(catalogue.keyed, self._urgent))
+            if (self._post.role == "ferry" or listing.area in (None, plan.area))
+            and not self._editions.has_lapsed(listing)
+        )
+        wanted = self._wishes(map(self._wanted_part, wants))
+        self._wanted = {wish.id for wish in wanted}
+        leg = plan.legs.get(self._next_stop() or "", ())
+        firm, guessed = (
+            self._wishes((catalogue.manifest(object_id), mask) for object_id, mask in part)
+            for part in ((*leg, *plan.holdings[: plan.firm]), plan.holdings[plan.firm :])
+        )
+        room_bytes = self._store.ledger.capacity_bytes - self._store.pinned_bytes()
+        return arrange(room_bytes, urgent, wanted, firm + guessed, len(firm))
+
+    def _wanted_part(self, want: Want) -> tuple[Record | None, int | None]:
+        """What has already come of one of our own wants is kept until the rest has."""
+        if want.pulled:
+            return self._errands.reply_for(want), None
+        listing = self._store.catalogue.named(want.name)
+        manifest = listing.manifest if listing else None
+        if manifest and want.segments is not None and want.name in self._demand.wanted:
+            return manifest, want.segments | (self._supply.holdings.mask(manifest.id) or 0)
+        return manifest, want.segments
+
+    def _wishes(self, parts: Iterable[tuple[Record | None, int | None]]) -> list[Wish]:
+        wishes = []
+        for record, mask in parts:
             if record and record.size_bytes and not self._is_kept_anyway(record.id):
                 self._records[record.id] = record
-                yield (
-                    record.id,
-                    record.size_bytes,
-                    mask_of(0, record.size_bytes) & (-1 if mask is None else mask),
+                wishes.append(
+                    Wish(record.id, record.size_bytes, mask_of(0, record.size_bytes) & (-1 if mask is None else mask))
                 )
+        return wishes
 
     def _is_kept_anyway(self, object_id: str) -> bool:
         copy = self._store.find(object_id)
@@ -137,7 +159,7 @@ class Copier:
             if not (lacking := mask & ~(copy.held if copy else 0)):
                 continue
             need = Need(background=True, metered=object_id in self._urgent)
-            is_pressing = need.metered or object_id in self._wanted
+            is_pressing = need.metered or object_id in self._wanted or bool(self._post.plan and self._post.plan.relayed)
             if is_pressing and lacking & ~self._peers.mask(object_id):
                 await self._peers.ask_around(object_id)
             need.metered |= self._errands.is_running(object_id)

@@ -5,7 +5,7 @@ import os
 from collections.abc import AsyncIterator
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Path, Response
+from fastapi import APIRouter, Depends, HTTPException, Path, Request, Response
 from fastapi.responses import StreamingResponse
 
 from onboard.clock import WallClock, moment, now_s
@@ -78,14 +78,14 @@ class PeerRoutes:
         welcome = exchange.answer(self._post.mailbag, hello, now_s()).model_copy(update=own)
         return Response(welcome.model_dump_json(exclude_defaults=True), media_type="application/json")
 
-    async def listen(self, hello: Hello, caller: Node) -> bool:
+    async def listen(self, hello: Hello, caller: Node, request: Request) -> bool:
         """Answers true as soon as an exchange would bring news, and otherwise false after half a minute."""
 
         def has_news() -> bool:
             changed = self._store.changes.since(hello.inventory_cursor) != set()
             return changed or bool(self._post.mailbag.since(hello.cursor, lambda _: True)[0])
 
-        return await listen_for(has_news, self._post.changed, self._store.changes.changed)
+        return await listen_for(has_news, request.receive, self._post.changed, self._store.changes.changed)
 
     async def record(self, object_id: ObjectId, caller: Node) -> Response:
         """An object's manifest, or the head of the reply that it was pulled with."""

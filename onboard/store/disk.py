@@ -17,8 +17,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from onboard.store import records
-from onboard.store.ageing import Timer
 from onboard.store.copy import Copy
+from skycache.ageing import Timer
 from skycache.errors import UserError
 from skycache.segments import MAX_SEGMENTS, SEGMENT_BYTES, Buffer, indices, on_disk_bytes
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from onboard.metrics import Metrics
-from onboard.store.ageing import Ageing
 from onboard.store.copy import Copy
 from onboard.store.disk import Disk, file_names, segment_name
 from onboard.store.index import FILE_NAME, Index
@@ -18,6 +17,7 @@ from onboard.store.open_files import OpenFile
 from onboard.store.policies import Policy
 from onboard.store.records import Record
 from onboard.store.store import Store
+from skycache.ageing import Ageing
 from skycache.database import claim_folder
 from skycache.errors import UserError
 from skycache.manifest import Manifest

@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from onboard.store.ageing import Ageing
 from onboard.store.copy import Copy, Entry
 from onboard.store.policies import Policy
+from skycache.ageing import Ageing
 from skycache.segments import indices, key_id_of
 
 

@@ -5,10 +5,10 @@ import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from onboard.store.ageing import Ageing, Timer
 from onboard.store.copy import Copy
 from onboard.store.disk import Disk, file_names
 from onboard.store.index import CLOCK, COPIES, Index, Row
+from skycache.ageing import Ageing, Timer
 from skycache.segments import MAX_OBJECT_BYTES, mask_of
 
 

@@ -17,7 +17,6 @@ from pathlib import Path
 from onboard.clock import now_s
 from onboard.metrics import Metrics
 from onboard.store import records
-from onboard.store.ageing import Timer
 from onboard.store.changes import Changes
 from onboard.store.copy import Copy
 from onboard.store.disk import Disk, file_names, is_loss, pin_name, record_name, segment_name
@@ -26,6 +25,7 @@ from onboard.store.ledger import Eviction, Ledger
 from onboard.store.open_files import OpenFile, OpenFiles
 from onboard.store.records import Record
 from onboard.store.recovery import copy_row, recover
+from skycache.ageing import Timer
 from skycache.catalogue import Catalogue
 from skycache.database import claim_folder
 from skycache.errors import UserError

@@ -1,0 +1,1 @@
+"""The subcommands for testing and simulation."""

@@ -30,9 +30,17 @@ def main(suite):
         env["npm_config_base"] = nodes("--origin", f"http://127.0.0.1:{ORIGIN_PORT}").url
         results = Path(scratch, "results.json")
         with results.open("w") as output:
-            subprocess.run(["node", "--no-warnings", engine / "cli.mjs"], env=os.environ | env, stdout=output, check=True, timeout=500)
+            subprocess.run(
+                ["node", "--no-warnings", engine / "cli.mjs"],
+                env=os.environ | env,
+                stdout=output,
+                check=True,
+                timeout=500,
+            )
         origin.stop()
-        subprocess.run(["node", Path(__file__).parents[1] / "support/score_cache_tests.mjs", suite, results], check=True)
+        subprocess.run(
+            ["node", Path(__file__).parents[1] / "support/score_cache_tests.mjs", suite, results], check=True
+        )
 
 
 if __name__ == "__main__":

@@ -13,10 +13,10 @@ from onboard.rules.freshness import Overrides, Verdict, may_stand_in, verdict
 from onboard.rules.reply import Moment
 from onboard.rules.storing import as_stored
 from onboard.store import store as store_module
-from onboard.store.ageing import Ageing, Timer
 from onboard.store.copy import Copy
 from onboard.store.ledger import Ledger
 from onboard.store.policies import PolicyName, Priority, make_policy
+from skycache.ageing import Ageing, Timer
 from skycache.manifest import Manifest
 from skycache.segments import SEGMENT_BYTES, digest, indices, key_id, mask_of, object_id
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 from onboard.metrics import Metrics
-from onboard.store.ageing import Ageing
 from onboard.store.ledger import Ledger
 from onboard.store.policies import Policy
 from onboard.store.store import open_store
+from skycache.ageing import Ageing
 from skycache.manifest import Manifest
 from skycache.segments import digest, indices
 from tests.support.http import SEGMENT, noise

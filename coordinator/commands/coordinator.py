@@ -1,0 +1,101 @@
+"""Run the coordinator and its console."""
+
+import argparse
+import asyncio
+import gc
+import logging
+import os
+import socket
+import sys
+from pathlib import Path
+
+import uvloop
+
+from coordinator.api import make_api
+from coordinator.provision import make_keys
+from coordinator.seat import Seat
+from coordinator.settings import CoordinatorSettings
+from coordinator.state.database import open_database
+from skycache.address import Address, listen
+from skycache.daemon import Tasks, allow_many_files, keep_reloading, stop_event
+from skycache.database import claim_folder
+from skycache.errors import UserError
+from skycache.keys import Identity
+from skycache.notify import feed_watchdog, notify
+from skycache.server import serve
+from skycache.settings import load_settings
+
+log = logging.getLogger(__name__)
+
+_NEED_A_RESTART = ("listen", "data", "database", "base_map")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, metavar="FILE", help="coordinator.toml from `skycache init`")
+    parser.add_argument(
+        "--listen", metavar="HOST:PORT", help="for nodes, operators and the console (default 127.0.0.1:8090)"
+    )
+    parser.add_argument("--data", metavar="DIR", help="where its database lives (default ./skycache-coordinator)")
+
+
+def _settings(arguments: argparse.Namespace) -> CoordinatorSettings:
+    return load_settings(CoordinatorSettings, arguments.config, {"listen": arguments.listen, "data": arguments.data})
+
+
+def _identity(settings: CoordinatorSettings) -> Identity:
+    if settings.key is None:
+        log.info(
+            "no key is set, so this is a fleet with no nodes; the console's password is in %s",
+            settings.data / "operator/password.txt",
+        )
+        return make_keys(settings.data / "coordinator.key", settings.data, ("operator",), {})
+    if (identity := Identity.load(settings.key)).member.role != "coordinator":
+        raise UserError(
+            f"{settings.key} is the key of {identity.name}; give the coordinator its own from `skycache init`"
+        )
+    return identity
+
+
+def run(arguments: argparse.Namespace) -> int:
+    settings = _settings(arguments)
+    allow_many_files()
+    sys.setswitchinterval(0.001)  # so that the planning thread gives way to reports promptly
+    gc.set_threshold(20_000, 20, 100)  # a plan makes millions of objects, and each full collection stops everything
+    with listen(settings.listen, "--listen") as listener:
+        lock = claim_folder(settings.data, "--data")
+        try:
+            uvloop.run(_serve(arguments, settings, _identity(settings), listener))
+        finally:
+            os.close(lock)
+    return 0
+
+
+async def _serve(
+    arguments: argparse.Namespace, settings: CoordinatorSettings, identity: Identity, listener: socket.socket
+) -> None:
+    stop, tasks = stop_event(), Tasks()
+    async with open_database(settings.database, settings.data) as database:
+        seat = Seat(settings, identity, database)
+        app = make_api(seat)
+
+        def reload() -> list[str]:
+            new = _settings(arguments)
+            seat.apply(new, _identity(new))
+            return [name for name in _NEED_A_RESTART if getattr(new, name) != getattr(settings, name)]
+
+        tasks.start(keep_reloading(reload))
+        tasks.start(feed_watchdog())
+        sitting = asyncio.create_task(seat.keep())
+        sitting.add_done_callback(lambda _: stop.set())
+        try:
+            await seat.is_settled.wait(2)
+            log.info("the console is at %s", Address.of(listener).url)
+            notify("READY=1")
+            await serve(app, listener, stop)
+            notify("STOPPING=1")
+        finally:
+            await tasks.close()
+            sitting.cancel()
+            await asyncio.wait([sitting])
+        if not sitting.cancelled():
+            sitting.result()

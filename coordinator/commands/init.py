@@ -1,0 +1,35 @@
+"""Make keys and ready settings for the coordinator, each node and each operator, from one mission file."""
+
+import argparse
+import json
+from pathlib import Path
+
+from coordinator.mission import read_mission
+from coordinator.provision import provision
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("mission", type=Path, metavar="MISSION.toml", help="the mission file")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="gets a folder for each member; keys already there are kept",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    mission = read_mission(arguments.mission)
+    files = provision(mission, arguments.out)
+    if arguments.json:
+        communities = [each.model_dump(mode="json") for each in mission.areas]
+        print(json.dumps({"configs": {name: str(path) for name, path in files.items()}, "communities": communities}))
+    else:
+        print(*files.values(), sep="\n")
+        print(
+            "Give each member its own folder and no other. The coordinator's key signs every order: "
+            "keep it off the drones."
+        )
+    return 0

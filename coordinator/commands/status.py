@@ -1,0 +1,150 @@
+"""Show the fleet, its library or its audit log."""
+
+import argparse
+import json
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from urllib.parse import quote
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator
+from coordinator.plan_file import plan_file
+from coordinator.state.audit import Entry
+from coordinator.views import FleetView, ItemRow, LibraryView, NodeRow, Whereabouts
+from skycache.errors import UserError
+from skycache.text import printable
+from skycache.units import format_duration, format_size
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    what = parser.add_mutually_exclusive_group()
+    what.add_argument(
+        "--library", nargs="?", const="", metavar="WORDS", help="list published files, and which communities have them"
+    )
+    what.add_argument("--audit", action="store_true", help="list the latest orders, refusals and changes")
+    what.add_argument("--export-plans", type=Path, metavar="DIR", help="write each route as a QGroundControl .plan")
+    add_common_arguments(parser)
+
+
+def _print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in headings:
+        table.add_column(heading, overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def _node_cells(node: NodeRow) -> list[str]:
+    if node.age_s is None:
+        return [node.name, node.role, node.area or "", "never"]
+    flight, news = node.flight, "now" if node.direct else f"{format_duration(node.age_s)} ago"
+    return [
+        *(node.name, node.role, node.area or "", f"lost, {news}" if node.lost else news),
+        f"{format_size(node.used_bytes)} / {format_size(node.capacity_bytes)}",
+        "" if node.hit_ratio is None else f"{node.hit_ratio:.0%}",
+        f"{node.users}/{node.user_limit}",
+        f"{flight.battery_percent:.0f}%" if flight and flight.battery_percent is not None else "",
+        flight.state if flight else "",
+    ]
+
+
+def _show_fleet(view: FleetView) -> None:
+    print(f"{printable(view.name)}: {view.objects} files, {format_size(view.size_bytes)}; strategy {view.strategy}\n")
+    _print_table(
+        ("Node", "Role", "Area", "News", "Store", "Hits", "Users", "Battery", "Flight"), map(_node_cells, view.nodes)
+    )
+    notes = [f"{area.name}: no link and no ferry reaches it" for area in view.areas if not area.reached]
+    for node in view.nodes:
+        reason = (
+            node.flight.reason if node.flight and node.flight.state in ("overridden", "offline", "watching") else ""
+        )
+        notes += [
+            f"{node.name}: {text}"
+            for text in (reason, node.problem, node.paused_by and f"stopped by {node.paused_by}")
+            if text
+        ]
+        if move := node.proposal:
+            what = f"fly at {move.route.altitude_amsl_m:.0f} m above sea level" if move.route else "return"
+            how = f"skycache approve {node.name} --move {move.id}"
+            notes.append(f"{node.name}: waits for approval to {what}: {move.reason} ({how})")
+    if notes:
+        print("", *map(printable, notes), sep="\n")
+    if view.unmet:
+        print()
+        _print_table(
+            ("Unmet request", "Phones", "Areas"),
+            ((row.name, f"{row.askers:.0f}", ", ".join(row.areas)) for row in view.unmet[:10]),
+        )
+
+
+def _when(place: Whereabouts) -> str:
+    return f"{place.area} ({f'within {format_duration(place.due_s)}' if place.due_s else 'planned' if place.planned else 'on request'})"
+
+
+def _item_cells(item: ItemRow) -> list[str]:
+    until = item.valid_until_unix_s and (
+        "out of date" if item.lapsed else f"{format_duration(item.valid_until_unix_s - time.time())} left"
+    )
+    terms = ", ".join(text for text in ("urgent" * item.urgent, "pinned" * item.pinned, item.area, until) if text)
+    has = ", ".join(place.area for place in item.whereabouts if place.share == 1)
+    return [
+        item.name,
+        format_size(item.size_bytes),
+        terms,
+        has,
+        ", ".join(_when(place) for place in item.whereabouts if place.share < 1),
+    ]
+
+
+def _export(view: FleetView, folder: Path) -> list[str]:
+    written = []
+    for node in view.nodes:
+        route = node.proposal.route if node.proposal else node.route
+        if route and node.flight and node.flight.home:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                (path := folder / f"{node.name}.plan").write_text(
+                    json.dumps(plan_file(route, node.flight.home, view.fence, view.margin_m), indent=2)
+                )
+            except OSError as error:
+                raise UserError(f"cannot write in {folder}: {error.strerror}; choose another folder") from None
+            written.append(str(path))
+    return written
+
+
+@run_with_operator
+async def run(operator: Operator, arguments: argparse.Namespace) -> int:
+    if arguments.audit:
+        entries = (await operator.ask(list[Entry], "audit"))[::-1]
+        if arguments.json:
+            print(json.dumps({"entries": [entry.model_dump() for entry in entries]}))
+        else:
+            rows = (
+                (time.strftime("%d %b %H:%M:%S", time.localtime(e.unix_s)), e.who, e.node, e.event, e.reason)
+                for e in entries
+            )
+            _print_table(("Heard", "Who", "Node", "What", "Why"), rows)
+    elif arguments.library is not None:
+        library = await operator.ask(
+            LibraryView, f"library?count=1000&q={quote(arguments.library[:200], safe='', errors='replace')}"
+        )
+        if arguments.json:
+            print(library.model_dump_json())
+        else:
+            _print_table(("Name", "Size", "Terms", "At hand in", "Not yet in"), map(_item_cells, library.items))
+            print(f"{len(library.items)} of {library.total} files")
+    elif arguments.export_plans:
+        written = _export(await operator.ask(FleetView, "status"), arguments.export_plans)
+        print(json.dumps({"files": written}) if arguments.json else "\n".join(written) or "no aircraft has a route")
+    elif arguments.json:
+        print((await operator.ask(FleetView, "status")).model_dump_json())
+    else:
+        _show_fleet(await operator.ask(FleetView, "status"))
+    return 0

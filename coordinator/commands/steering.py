@@ -1,0 +1,56 @@
+"""What `fly`, `approve`, `hold` and `return` share: one node or all, and waiting to hear what the gate made of it."""
+
+import argparse
+import asyncio
+import time
+from typing import Any
+
+from coordinator.commands.operator import Operator, add_common_arguments, show
+from coordinator.operations import Command, Outcome, Outcomes
+from coordinator.views import FleetView
+from skycache.cli import flag
+from skycache.messages import check_name
+from skycache.text import printable
+from skycache.units import parse_duration_s
+
+
+def add_steering_arguments(parser: argparse.ArgumentParser) -> None:
+    who = parser.add_mutually_exclusive_group(required=True)
+    who.add_argument("node", nargs="?", type=flag(check_name), metavar="NODE", help="one aircraft")
+    who.add_argument("--all", action="store_true", help="every aircraft")
+    parser.add_argument(
+        "--wait",
+        type=flag(parse_duration_s),
+        default=10,
+        metavar="TIME",
+        help="for the aircraft's answer (default 10s)",
+    )
+    add_common_arguments(parser)
+
+
+async def steer(operator: Operator, arguments: argparse.Namespace, **command: Any) -> int:
+    sent = await operator.ask(Outcomes, "command", Command(node=arguments.node, **command))
+    outcomes = {outcome.node: outcome for outcome in sent.outcomes}
+    unanswered, deadline_s = (
+        {name for name, outcome in outcomes.items() if outcome.order},
+        time.monotonic() + arguments.wait,
+    )
+    while unanswered and time.monotonic() < deadline_s:
+        await asyncio.sleep(0.25)
+        for node in (await operator.ask(FleetView, "status")).nodes:
+            result = node.flight.order if node.flight else None
+            if node.name in unanswered and result and result.number == outcomes[node.name].order:
+                unanswered.remove(node.name)
+                text = ": ".join(filter(None, (result.outcome, result.reason)))
+                outcomes[node.name] = Outcome(
+                    node=node.name, done=result.outcome == "accepted", text=text, order=result.number
+                )
+    lines = [
+        f"{name}: {printable(each.text)}{'; no answer yet' * (name in unanswered)}" for name, each in outcomes.items()
+    ]
+    show(
+        arguments,
+        Outcomes(outcomes=list(outcomes.values())),
+        "\n".join(lines) or "there is no aircraft that this applies to",
+    )
+    return int(not all(outcome.done for outcome in outcomes.values()))

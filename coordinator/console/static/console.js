@@ -1,0 +1,95 @@
+// The fleet's side of the console, and the loop that keeps the page current.
+
+import { button, byId, call, duration, element, show, size, table, toast } from './common.js'
+import { drawLibrary } from './library.js'
+import { drawMap } from './map.js'
+
+const TONES = { flying: 'good', starting: 'wait', holding: 'wait', returning: 'wait', overridden: 'bad', offline: 'bad' }
+const LOW_BATTERY_PERCENT = 30
+
+async function command (action, node, proposal) {
+  try {
+    const { outcomes } = await call('api/command', { action, node, proposal })
+    toast(outcomes.map(outcome => `${outcome.node}: ${outcome.text}`).join('\n') || 'There is no aircraft that this applies to.')
+  } catch (error) {
+    toast(`Not sent: ${error.message}`)
+  }
+}
+
+function figure (name, text, share, isBad) {
+  const fill = element('i')
+  fill.style.width = `${Math.round(100 * Math.min(1, share ?? 0))}%`
+  return element('div', element('dt', name), element('dd', text, element(isBad ? 'div.bar.bad' : 'div.bar', fill)))
+}
+
+function controls (node) {
+  if (!node.flight || node.flight.authority === 'off' || node.flight.state === 'watching') return []
+  const offer = (action, text) => button('small', text, () => command(action, node.name), `${text}: ${node.name}`)
+  const takeBack = () => confirm(`Let the planner fly ${node.name}? It may take off or move at once.`) && command('fly', node.name)
+  if (node.paused_by || node.flight.state === 'overridden') return [button('small', 'Fly', takeBack, `Fly: ${node.name}`)]
+  return node.flight.airborne ? [offer('hold', 'Hold'), offer('return', 'Return')] : []
+}
+
+function nodeCard (node) {
+  const { flight } = node
+  const battery = flight?.battery_percent ?? null
+  const news = node.age_s === null ? 'never heard from' : node.age_s < 2 ? 'live' : `${duration(node.age_s)} ago`
+  const head = element('div.head', element('b', node.name), element('small', [node.role, node.area].filter(Boolean).join(' · ')),
+    flight && element(`span.tag.${TONES[flight.state] ?? ''}`, flight.state),
+    element(node.lost ? 'span.news.tag.bad' : 'small.news', node.lost ? `lost, ${news}` : news), controls(node))
+  const figures = node.age_s !== null && element('dl.figures',
+    figure('Battery', battery === null ? '–' : `${battery} %`, battery / 100, battery < LOW_BATTERY_PERCENT),
+    figure('Storage', `${size(node.used_bytes)} of ${size(node.capacity_bytes)}`, node.used_bytes / node.capacity_bytes),
+    figure('Hit ratio', node.hit_ratio === null ? '–' : `${Math.round(100 * node.hit_ratio)} %`, node.hit_ratio),
+    figure('Users', `${node.users} of ${node.user_limit}`, node.users / node.user_limit, node.users > node.user_limit))
+  const notes = [TONES[flight?.state] === 'bad' && flight.reason, node.problem, node.paused_by && `Stopped by ${node.paused_by}`]
+  return element('div.card', head, figures, notes.filter(Boolean).map(note => element('p.problem', note)))
+}
+
+function moveCard ({ name, proposal, flight }) {
+  const { id, route, reason, gain } = proposal
+  const verb = !route ? 'return' : flight.airborne ? 'change its route' : 'take off'
+  const height = route && ` At ${Math.round(route.altitude_amsl_m - flight.home.altitude_amsl_m)} m above its home.`
+  const card = element('div.card.move', element('b', `${name} asks to ${verb}`),
+    element('p', `${reason[0].toUpperCase()}${reason.slice(1)}.`, height, gain ? ` Expected to serve ${(100 * gain).toFixed(1)} % more of all requests.` : ''),
+    element('div.actions', button('primary', 'Approve', () => command('approve', name, id), `Approve: ${name}`), button('', 'Reject', () => command('reject', name, id), `Reject: ${name}`)))
+  card.dataset.move = id
+  return card
+}
+
+function drawFleet (view) {
+  byId('summary').textContent = `${view.nodes.length} nodes · ${view.objects} files, ${size(view.size_bytes)}`
+  const unreached = view.areas.filter(area => !area.reached).map(area => area.name)
+  const warning = unreached.length ? [element('div.card.problem', `No link and no ferry reaches ${unreached.join(', ')}.`)] : []
+  show(byId('moves'), [...view.nodes.filter(node => node.proposal).map(moveCard), ...warning])
+  show(byId('nodes'), view.nodes.length ? view.nodes.map(nodeCard) : element('p.card.quiet', 'This fleet has no nodes. Make them with skycache init.'))
+  const unmet = view.unmet.slice(0, 10).map(row => [element('bdi', row.name), element('td.fixed', row.askers), element('td.fixed', row.areas.length > 2 ? `${row.areas.length} areas` : row.areas.join(', '))])
+  show(byId('unmet'), table(['Asked for', 'Phones', 'Where'], unmet, 'Every request that has been reported was met.'))
+}
+
+async function drawAudit () {
+  const rows = (await call('api/audit?count=100')).map(entry => [
+    element('td.fixed', new Date(1000 * entry.unix_s).toLocaleTimeString([], { hour12: false })),
+    [element('b', entry.node), ` ${entry.event}`, entry.reason && `: ${entry.reason}`, element('small', ` · ${entry.who}`)]
+  ])
+  show(byId('audit'), table(['Heard', 'Event'], rows, 'Nothing has happened yet.'))
+}
+
+async function refresh (round) {
+  try {
+    const view = await call('api/status')
+    drawMap(view)
+    drawFleet(view)
+    if (round % 3 === 0) await Promise.all([drawLibrary(view), drawAudit()])
+    byId('offline').hidden = true
+  } catch (error) {
+    byId('offline').hidden = false
+    console.error(error)
+  }
+  setTimeout(refresh, 1000, round + 1)
+}
+
+byId('hold-all').addEventListener('click', () => command('hold'))
+byId('return-all').addEventListener('click', () => confirm('Send every aircraft home?') && command('return'))
+byId('sign-out').addEventListener('click', () => call('logout', {}).then(() => location.reload()))
+refresh(0)

@@ -1,0 +1,1 @@
+"""Learning what each area wants."""

@@ -1,0 +1,1 @@
+"""Ferry tours, and what ferries carry."""

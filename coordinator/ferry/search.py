@@ -1,0 +1,87 @@
+"""Tours for the most requests reached in time: a busy area may be visited twice in a lap. No I/O."""
+
+import math
+import random
+from collections.abc import Mapping, Sequence
+
+from coordinator.ferry.timetable import coverage, cycle_s, tour_of
+from coordinator.ferry.tours import within_battery
+from coordinator.world import Tour, World
+
+_STEPS = 12_000
+_STOP_STEPS = 400_000  # bounds the work for a large fleet
+_MOST_STOPS = 40
+_SECOND_FERRY = 0.4  # what a second ferry in the same window adds, as a share of what the first does
+_FLIGHT_COST = 0.002  # for an hour's lap: of two tours that serve alike, the shorter wins
+_LAP_SLACK = 0.92  # of the battery, to leave time for the holds to grow
+
+
+class Judge:
+    def __init__(self, world: World, weights: Mapping[str, float]) -> None:
+        self._physics = world.physics
+        self._weights = {area: weights[area] / (sum(weights.values()) or 1) for area in weights}
+        self._known: dict[Tour, dict[str, float]] = {}
+
+    def __call__(self, tours: Sequence[Tour]) -> float:
+        """The weighted share of requests reached in time, less a whole one for each promise that is broken."""
+        physics, score = self._physics, 0.0
+        missed, summed = dict.fromkeys(self._weights, 1.0), dict.fromkeys(self._weights, 0.0)
+        for tour in tours:
+            lap_s = tour.lap_s
+            score -= _FLIGHT_COST * lap_s / 3600
+            if lap_s > _LAP_SLACK * physics.endurance_s:
+                score -= 2 * lap_s / (_LAP_SLACK * physics.endurance_s) if lap_s > physics.endurance_s else 0.5
+            score -= max(0, cycle_s(tour, physics) / len(tour.ferries) / physics.longest_gap_s - 1)
+            if tour not in self._known:
+                self._known[tour] = coverage(tour, physics)
+            for area, share in self._known[tour].items():
+                missed[area] *= (1 - share) ** len(tour.ferries)  # nothing keeps them evenly spaced for long
+                summed[area] += share * len(tour.ferries)
+        for area, weight in self._weights.items():
+            reached = 1 - missed[area]
+            score += weight * (reached + _SECOND_FERRY * min(1, summed[area] - reached)) - (reached == 0)
+        return score
+
+
+def _varied(lists: list[list[str]], areas: Sequence[str], chance: random.Random) -> list[list[str]]:
+    lists = [list(stops) for stops in lists]
+    source, target = chance.choice(lists), chance.choice(lists)
+    first, last = sorted(chance.randint(0, len(source)) for _ in range(2))
+    kind = chance.randrange(6)
+    if kind == 0:
+        source[first:last] = reversed(source[first:last])
+    elif kind in (1, 2) and source:  # remove a stop, or move it
+        stop = source.pop(chance.randrange(len(source)))
+        target[(at := chance.randint(0, len(target))) : at] = [stop] * (kind - 1)
+    elif kind == 3 and source and target:
+        here, there = chance.randrange(len(source)), chance.randrange(len(target))
+        source[here], target[there] = target[there], source[here]
+    else:  # add a stop, or go round a stretch once more
+        source[last:last] = source[first:last] if kind == 4 else [chance.choice(areas)]
+    return [[stop for at, stop in enumerate(stops) if stops[at - 1 : at] != [stop]][:_MOST_STOPS] for stops in lists]
+
+
+def best_tours(world: World, ferries: Sequence[str], judge: Judge) -> list[Tour]:
+    """Simulated annealing from the partitioned tours, with a fixed seed so that the same fleet gets the same answer."""
+    plain = [within_battery(world, ferries, parts) for parts in (1, len(ferries))]
+    areas = world.cut_off
+    if not areas or not ferries or len(areas) > len(ferries) * _MOST_STOPS // 2:
+        return max(plain, key=judge)
+    lists = [next((tour.areas for tour in plain[1] if ferry in tour.ferries), []) for ferry in ferries]
+    made: dict[tuple[str, ...], Tour] = {}
+
+    def tours_of(lists: list[list[str]]) -> list[Tour]:
+        keys = [(ferry, *stops) for ferry, stops in zip(ferries, lists, strict=True) if stops]
+        return [made.get(key) or made.setdefault(key, tour_of(world, key[:1], key[1:])) for key in keys]
+
+    chance, best = random.Random(0), tours_of(lists)
+    score = best_score = judge(best)
+    steps = min(_STEPS, 60 * (len(areas) * len(ferries)) ** 2, _STOP_STEPS // (len(areas) + 3 * len(ferries)))
+    for step in range(steps):
+        tried = _varied(lists, areas, chance)
+        tried_score = judge(tours_of(tried))
+        if tried_score > score + 0.15 / len(areas) * (1 - step / steps) * math.log(1 - chance.random()):
+            lists, score = tried, tried_score
+            if score > best_score:
+                best, best_score = tours_of(lists), score
+    return max((*plain, best), key=judge)

@@ -1,0 +1,1 @@
+"""From decisions to flight orders: posts, routes, separation and approval."""

@@ -1,0 +1,1 @@
+"""Which node holds what. Each strategy is one module behind `base.Strategy`."""

@@ -1,0 +1,212 @@
+"""The default strategy: one objective for placement, tours and reserves. docs/algorithms.md derives it.
+
+Each node in turn takes what adds the most for each byte, given what the others hold. A ferry also counts the
+room that it would free at its anchors, which is the exchange that taking turns alone would never find.
+"""
+
+import bisect
+import itertools
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from coordinator.ferry.search import Judge, best_tours
+from coordinator.placement.base import Accesses, Strategy
+from coordinator.placement.settings import StrategySettings
+from coordinator.placement.units import Units
+from coordinator.world import Access, Decision, Placement, Tour, World
+
+_TOUR_REVIEW_SHIFT = 0.3  # in the areas' shares of demand
+_TOUR_GAIN = 0.02  # what a new timetable must add, since it costs approvals and a lap of confusion
+_WORK = 400_000  # units times accesses; with more than this, a plan gets one pass, and the next plan goes on from it
+_EXCHANGE_GAIN = 0.003
+_TAIL = 200
+
+
+@dataclass(eq=False)
+class _Holder:
+    """A node; or ferries that come in turn, and so should all carry the same."""
+
+    nodes: list[str]
+    room_bytes: float
+    reaches: dict[str, Access] = field(default_factory=dict)
+    chosen: list[int] = field(default_factory=list)
+    kept: set[int] = field(default_factory=set)  # it has them, or is already getting them
+    price: float = 0  # what its last byte earns
+    worth: float = 0
+
+
+class Auto(Strategy):
+    def __init__(self, settings: StrategySettings) -> None:
+        super().__init__(settings)
+        self._last: Placement = {}
+        self._tours: Sequence[Tour] = ()
+        self._tour_basis: object = None
+        self._tour_weights: dict[str, float] = {}
+
+    def tours(self, world: World, ferries: Sequence[str]) -> Sequence[Tour]:
+        if self.settings.partitions:
+            return super().tours(world, ferries)
+        basis = tuple(ferries), tuple(world.cut_off), world.physics.speed_m_s, world.physics.endurance_s
+        total = sum(world.demand.totals[area] for area in world.cut_off)
+        weights = {area: world.demand.totals[area] / total for area in world.cut_off}
+        shift = sum(abs(weight - self._tour_weights.get(area, 0)) for area, weight in weights.items())
+        if basis != self._tour_basis or shift > _TOUR_REVIEW_SHIFT:
+            judge = Judge(world, weights)
+            found = best_tours(world, ferries, judge)
+            if basis != self._tour_basis or judge(found) > judge(self._tours) + _TOUR_GAIN:
+                self._tours = found
+            self._tour_basis, self._tour_weights = basis, weights
+        return self._tours
+
+    def place(self, world: World, tours: Sequence[Tour], access: Accesses) -> Decision:
+        holders = _holders(world, access)
+        # A ground node in reach has everything, so a copy nearer by is worth only the difference.
+        self._floors = {
+            area: max((each.value for each in accesses if not world.is_plannable(world.nodes[each.node])), default=0)
+            for area, accesses in access.items()
+        }
+        self._near = {area: [holder for holder in holders if area in holder.reaches] for area in access}
+        reach_bytes = max((sum(holder.room_bytes for holder in near) for near in self._near.values()), default=0)
+        fixed = [holder for holder in holders if world.nodes[holder.nodes[0]].role != "ferry"]
+        moving = [holder for holder in holders if holder not in fixed]
+        self._units = units = Units(
+            world, self.settings, reach_bytes, max((h.room_bytes for h in fixed or moving), default=0)
+        )
+        for holder in holders:
+            name = holder.nodes[0]
+            planned = units.among(self._last.get(name, ()))
+            holder.chosen, holder.kept = sorted(planned), planned or units.among(world.nodes[name].holdings.items())
+        work = len(units.parts) * sum(len(holder.reaches) for holder in holders)
+        self._take_turns(fixed, moving)
+        if work < _WORK:
+            self._take_turns(fixed, moving)
+            self._try_exchanges(fixed, moving)
+        self._last = {name: units.merged(holder.chosen) for holder in holders for name in holder.nodes}
+        total = sum(world.demand.totals.values()) or 1
+        gains = {name: holder.worth / total / len(holder.nodes) for holder in moving for name in holder.nodes}
+        decision = Decision(dict(self._last), gains=gains)
+        self._post_reserves(world, decision, total)
+        return decision
+
+    def _take_turns(self, fixed: list[_Holder], moving: list[_Holder]) -> None:
+        for holder in (*fixed, *moving):
+            self._choose(holder, {})
+
+    def _try_exchanges(self, fixed: list[_Holder], moving: list[_Holder]) -> None:
+        anchors = {area: h for h in fixed if len(h.reaches) == 1 for area, own in h.reaches.items() if own.value == 1}
+        if not anchors or not moving:
+            return
+        before, worth = {holder: (holder.chosen, holder.worth) for holder in (*fixed, *moving)}, self._worth()
+        for holder in moving:
+            self._choose(holder, anchors)
+        self._take_turns(fixed, moving)
+        if self._worth() < worth * (1 + _EXCHANGE_GAIN):
+            for holder, state in before.items():
+                holder.chosen, holder.worth = state
+
+    def _worth(self) -> float:
+        sizes = self._units.sizes
+        rows = ((self._units.density(area), self._got(area, ())) for area in self._near)
+        return sum(density[place] * sizes[place] * got for density, shares in rows for place, got in shares.items())
+
+    def _got(self, area: str, without: Sequence[_Holder | None]) -> dict[int, float]:
+        got: dict[int, float] = {}
+        floor = self._floors[area]
+        for other in self._near[area]:
+            if other not in without:
+                added_to, earlier = other.reaches[area].added_to, got
+                got = earlier | dict.fromkeys(other.chosen, added_to(floor))
+                got |= (
+                    {place: added_to(earlier[place]) for place in other.chosen if place in earlier} if earlier else {}
+                )
+        return got
+
+    def _gains(self, holder: _Holder, area: str, anchor: _Holder | None) -> list[float]:
+        own, floor, density = holder.reaches[area], self._floors[area], self._units.density(area)
+        share = own.added_to(floor)
+        if anchor:  # whatever the ferry lacks, the anchor can still hold, at its price
+            price = anchor.price
+            gains = [
+                max(share * d, d - price) - max(floor * d, d - price) if d > price else (share - floor) * d
+                for d in density
+            ]
+            for place, got in self._got(area, (holder, anchor)).items():
+                d = density[place]
+                gains[place] = max(own.added_to(got) * d, d - price) - max(got * d, d - price)
+            return gains
+        gains = list(density) if share - floor == 1 else [(share - floor) * d for d in density]
+        others = self._got(area, (holder,))
+        added = {got: own.added_to(got) - got for got in set(others.values())}
+        for place, got in others.items():
+            gains[place] = added[got] * density[place]
+        return gains
+
+    def _choose(self, holder: _Holder, anchors: dict[str, _Holder]) -> None:
+        sizes, rows = self._units.sizes, (self._gains(holder, area, anchors.get(area)) for area in holder.reaches)
+        gains = next(rows)
+        for row in rows:
+            gains = list(map(operator.add, gains, row))
+        # Nothing moves for a gain smaller than the copying costs, or for one that may only be noise.
+        bonus, cost = 1 + self.settings.stickiness, 1 / self.settings.copy_worth_bytes
+        ranks = list(gains)
+        for place in holder.kept:
+            ranks[place] = gains[place] * bonus + cost * (gains[place] > 0)
+        order = sorted((place for place, rank in enumerate(ranks) if rank > cost), key=ranks.__getitem__, reverse=True)
+        totals = list(itertools.accumulate(map(sizes.__getitem__, order)))
+        fitting = bisect.bisect(totals, holder.room_bytes)
+        holder.chosen, free_bytes = order[:fitting], holder.room_bytes - (totals[fitting - 1] if fitting else 0)
+        holder.price = gains[order[fitting]] if fitting < len(order) else 0
+        for place in order[fitting : fitting + _TAIL]:
+            if sizes[place] <= free_bytes:
+                holder.chosen.append(place)
+                free_bytes -= sizes[place]
+        holder.worth = sum(
+            map(operator.mul, map(gains.__getitem__, holder.chosen), map(sizes.__getitem__, holder.chosen))
+        )
+
+    def _post_reserves(self, world: World, decision: Decision, total: float) -> None:
+        """A waiting reserve goes where its room would win the most, if that repays the flight."""
+        reserves = [node for node in world.with_role("reserve") if node.can_fly]
+        waiting = [node for node in reserves if node.area is None]
+        for node in reserves:
+            if node.area is not None:
+                own = next((holder for holder in self._near[node.area] if node.name in holder.nodes), None)
+                is_alone = len(world.servers[node.area]) == 1
+                if own and (is_alone or own.worth / total >= self.settings.reserve_gain / 2):
+                    decision.posts[node.name], decision.gains[node.name] = (
+                        (node.area, "the area is short of room"),
+                        own.worth / total,
+                    )
+        offers = []
+        for area in world.areas if waiting else ():
+            extra = _Holder([], waiting[0].room_bytes, {area: Access("", 1)})
+            self._choose(extra, {})
+            offers.append((extra.worth / total, area))
+        for gain, area in sorted(offers, reverse=True):
+            if waiting and gain >= self.settings.reserve_gain and world.demand.pooled:
+                node = min(waiting, key=lambda node: math.dist(node.place, world.areas[area]))
+                waiting.remove(node)
+                why = "the area is short of room" if world.servers[area] else "the area has no drone"
+                decision.posts[node.name], decision.gains[node.name] = (area, why), gain
+
+
+def _holders(world: World, access: Accesses) -> list[_Holder]:
+    groups = {
+        node.name: _Holder([node.name], node.room_bytes) for node in world.nodes.values() if world.is_plannable(node)
+    }
+    shares = {each.node: each.value for accesses in access.values() for each in accesses}
+    for tour in world.tours or ():
+        # Once some ferry is always within the delay, the next ones do better with other content.
+        teams = max(1, int(sum(shares.get(ferry, 0) for ferry in tour.ferries) + 1e-9))
+        for team in (tour.ferries[first::teams] for first in range(teams)):
+            groups |= dict.fromkeys(
+                team, _Holder(list(team), min((world.nodes[ferry].room_bytes for ferry in team), default=0))
+            )
+    for area, accesses in access.items():
+        for each in accesses:
+            if holder := groups.get(each.node):
+                earlier = holder.reaches.get(area)
+                holder.reaches[area] = each._replace(value=each.added_to(earlier.value)) if earlier else each
+    return [holder for holder in dict.fromkeys(groups.values()) if holder.reaches]

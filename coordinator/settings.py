@@ -1,0 +1,73 @@
+"""The coordinator's and the operator's settings. docs/configuration.md describes each."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field
+
+from coordinator.placement.settings import StrategySettings
+from skycache.address import DEFAULT_COORDINATOR_PORT, Address
+from skycache.flight_limits import FlightLimits
+from skycache.geo import LatLon
+from skycache.messages import AreaName, Name, NodeRole
+from skycache.settings import Duration, HttpUrl, Listen, LocalPath, Section, SettingsFile, Size, one_or_more
+
+DEFAULT_DATA = Path("skycache-coordinator")
+
+
+class Area(Section):
+    name: AreaName
+    place: LatLon
+    ground_amsl_m: float | None = None  # unset: as high as the highest that is known
+    population: float = Field(100, gt=0)
+
+
+class Station(Section):
+    """A node, as the mission file has it."""
+
+    name: Name
+    role: NodeRole
+    area: AreaName | None = None
+    home: LatLon | None = None  # its pad; for a ground node, where it stands
+
+
+class Flight(FlightLimits):
+    """What the gates enforce, and how the coordinator plans within it."""
+
+    speed_m_s: float = Field(10, ge=0.5, le=30)
+    height_m: float = Field(40, gt=0)  # of the lowest layer, above the highest ground
+    layer_m: float = Field(10, ge=3)
+    separation_m: float = Field(15, ge=3)
+    swap_s: Duration = 180
+    least_hold_s: Duration = Field(10, ge=1, le=3600)
+    longest_hold_s: Duration = Field(120, ge=1, le=3600)
+    longest_gap_s: Duration = Field(1800, gt=0)
+    relief_lead_s: Duration = 60  # how long before an anchor must leave its reserve should be there
+
+
+class Radio(Section):
+    range_m: float = Field(100, gt=0)
+    rate_bytes: Size = Field(2_500_000, gt=0)  # each second; it counts until nodes have measured their links
+
+
+class CoordinatorSettings(SettingsFile):
+    name: str = Field("Skycache", max_length=80)
+    listen: Listen = Address("127.0.0.1", DEFAULT_COORDINATOR_PORT)
+    data: LocalPath = DEFAULT_DATA
+    database: str | None = None  # a SQLAlchemy URL; unset, SQLite in `data`
+    key: LocalPath | None = None
+    base_map: LocalPath | None = None
+    plan_every_s: Duration = Field(10, ge=0.2)
+    tolerable_delay_s: Duration = 30
+    planner: StrategySettings = StrategySettings()
+    radio: Radio = Radio()
+    flight: Flight | None = None
+    area: tuple[Area, ...] = ()
+    node: tuple[Station, ...] = ()
+
+
+class OperatorSettings(SettingsFile):
+    coordinator: Annotated[tuple[HttpUrl, ...], BeforeValidator(one_or_more)] = (
+        f"http://127.0.0.1:{DEFAULT_COORDINATOR_PORT}",
+    )
+    key: LocalPath = DEFAULT_DATA / "operator" / "operator.key"

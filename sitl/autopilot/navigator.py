@@ -1,0 +1,114 @@
+"""Flying a stored mission, and the geofence, as PX4's navigator does. No I/O."""
+
+import contextlib
+from typing import Any
+
+from sitl.autopilot.airframe import CRUISE_M_S, Airframe
+from skycache import px4
+from skycache.fence import Zone
+from skycache.fence_files import zones_of
+from skycache.fence_items import FenceItem, shapes_of
+from skycache.geo import LatLon
+
+LOITER_FOREVER, LOITER_TIME, RETURN_TO_LAUNCH, NAV_DELAY, DO_JUMP = 17, 19, 20, 93, 177
+FIRST_WAYPOINT_M = 900
+_PLACED = (px4.NAV_WAYPOINT, LOITER_FOREVER, LOITER_TIME, px4.NAV_LAND, px4.NAV_TAKEOFF)
+
+
+def place_of(item: Any) -> LatLon:
+    return LatLon(item.x / 1e7, item.y / 1e7)
+
+
+def _essence(items: list[Any]) -> list[object]:
+    return [(item.command, item.frame, item.param1, item.param2, item.x, item.y, item.z) for item in items]
+
+
+class Navigator:
+    def __init__(self, airframe: Airframe, *, sinks_in_delays: bool) -> None:
+        self.items: list[Any] = []
+        self.current = 0
+        self.reached: int | None = None
+        self.fence: tuple[Zone, ...] = ()
+        self._airframe, self._sinks_in_delays = airframe, sinks_in_delays
+        self._jumps: dict[int, int] = {}
+        self._held_s = 0.0
+        self._speed_m_s = CRUISE_M_S
+
+    def take_mission(self, items: list[Any]) -> None:
+        """An identical mission resets nothing; and with no item flagged as current, the old index stays."""
+        if _essence(items) != _essence(self.items):
+            self.items = items
+            self.restart(next((item.seq for item in items if item.current), self.current))
+
+    def restart(self, seq: int) -> None:
+        self.current, self._jumps, self._held_s = seq, {}, 0
+
+    def take_fence(self, items: list[Any]) -> None:
+        """One that leaves out home or the vehicle is stored, and then ignored."""
+        self.fence = ()
+        with contextlib.suppress(ValueError):
+            self.fence = zones_of(shapes_of([FenceItem(item.command, item.param1, place_of(item)) for item in items]))
+        if not self.allows(self._airframe.home) or not self.allows(self._airframe.place):
+            self.fence = ()
+
+    def allows(self, place: LatLon) -> bool:
+        return all(zone.contains(place) == zone.inclusion for zone in self.fence)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.current >= len(self.items)
+
+    def is_feasible(self) -> bool:
+        """Only the waypoints are held against the fence, and not the legs between them."""
+        placed = [item for item in self.items if item.command in _PLACED]
+        commands = [item.command for item in placed]
+        if not placed or self.items[0].command == px4.NAV_LAND or px4.NAV_TAKEOFF in commands[1:]:
+            return False
+        if commands[0] == px4.NAV_TAKEOFF and self._altitude_amsl_m(placed[0]) < self._airframe.home_amsl_m:
+            return False
+        return place_of(placed[0]).distance_m(self._airframe.place) <= FIRST_WAYPOINT_M and all(
+            self.allows(place_of(item)) for item in placed
+        )
+
+    def _altitude_amsl_m(self, item: Any) -> float:
+        return float(item.z + (self._airframe.home_amsl_m if item.frame in (3, 6) else 0))
+
+    def step(self, step_s: float) -> int | None:
+        """The mode to change to, if any."""
+        if self.is_finished:
+            return px4.HOLD
+        item = self.items[self.current]
+        if item.command == RETURN_TO_LAUNCH:
+            return px4.RETURN
+        if item.command == DO_JUMP and self._jumps.get(self.current, 0) < int(item.param2) % 65536:
+            self._jumps[self.current], self.current = self._jumps.get(self.current, 0) + 1, int(item.param1)
+        elif self._is_done(item, step_s):
+            self.reached, self.current, self._held_s = self.current, self.current + 1, 0
+        return None
+
+    def _is_done(self, item: Any, step_s: float) -> bool:
+        airframe = self._airframe
+        if item.command == px4.DO_CHANGE_SPEED:
+            self._speed_m_s = item.param2 if item.param2 > 0 else CRUISE_M_S
+        elif item.command == NAV_DELAY:
+            airframe.target.up_m = -airframe.home_amsl_m if self._sinks_in_delays else airframe.target.up_m
+            self._held_s += step_s
+            return bool(self._held_s >= item.param1)
+        elif item.command == px4.NAV_LAND:
+            airframe.aim(place_of(item), airframe.home_amsl_m + airframe.up_m, self._speed_m_s)
+            airframe.target.up_m = -1 if airframe.is_overhead else airframe.up_m
+            return airframe.is_down
+        elif item.command in _PLACED:
+            airframe.aim(place_of(item), self._altitude_amsl_m(item), self._speed_m_s)
+            if (
+                self.reached is None
+                and airframe.up_m < airframe.target.up_m - 1
+                and airframe.target.up_m > 0
+                and airframe.up_m < 2.5
+            ):
+                airframe.target.east_m, airframe.target.north_m = airframe.east_m, airframe.north_m  # it climbs first
+            self._held_s += step_s * (airframe.has_arrived or self._held_s > 0)
+            return item.command != LOITER_FOREVER and self._held_s > (
+                item.param1 if item.command != px4.NAV_TAKEOFF else 0
+            )
+        return True

@@ -1,0 +1,104 @@
+"""Launching autopilots: the stand-in, or a user's own PX4 build with its SIH simulator or with Gazebo."""
+
+import os
+import shutil
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from sitl.gazebo import WORLD_NAME, world_sdf
+from sitl.processes import Ports, Process
+from skycache.errors import UserError
+from skycache.fence import Zone
+from skycache.geo import LatLon
+
+KINDS = ("builtin", "px4-sih", "px4-gazebo")
+PX4_GROUND_PORT, PX4_COMPANION_PORT, PX4_INSTANCES = 14550, 14540, 10
+
+
+class Pad(NamedTuple):
+    name: str
+    place: LatLon
+    amsl_m: float
+
+
+@dataclass
+class Launched:
+    processes: list[Process]
+    companion_ports: dict[str, int]  # where each vehicle sends for its companion
+    ground_port: int
+
+
+@dataclass(frozen=True)
+class Backend:
+    """Vehicle N is system N + 1."""
+
+    kind: str = "builtin"
+    build: Path | None = None
+    speed: float = 1
+
+    @property
+    def ready_within_s(self) -> float:
+        return 40 if self.kind == "builtin" else 180
+
+    def check(self) -> None:
+        if self.kind == "builtin":
+            return
+        if not self.build or not (self.build / "bin/px4").is_file() or not (self.build / "etc").is_dir():
+            raise UserError(
+                f"{self.kind} needs a PX4 build; name its folder with --px4, like PX4-Autopilot/build/px4_sitl_default"
+            )
+        if self.kind == "px4-gazebo" and not shutil.which("gz"):
+            raise UserError("Gazebo's command gz is not installed; install Gazebo, or use --autopilot px4-sih")
+
+    def launch(self, pads: Sequence[Pad], fence: Sequence[Zone], folder: Path, ports: Ports) -> Launched:
+        if self.kind == "builtin":
+            ground_port, companions = ports.udp(), {pad.name: ports.udp() for pad in pads}
+            vehicles = [
+                f"{n},{p.place[0]},{p.place[1]},{p.amsl_m},{companions[p.name]},{ground_port}"
+                for n, p in enumerate(pads, 1)
+            ]
+            command = [sys.executable, "-P", "-m", "sitl.autopilot", "--speed", self.speed, *vehicles]
+            return Launched([Process("the autopilots", command, folder / "autopilots.log")], companions, ground_port)
+        if len(pads) > PX4_INSTANCES:
+            raise UserError(f"PX4 has ports for {PX4_INSTANCES} simulated vehicles; use fewer")
+        processes = [self._gazebo(pads, fence, folder)] if self.kind == "px4-gazebo" else []
+        processes += [self._px4(instance, pad, pads[0], folder) for instance, pad in enumerate(pads)]
+        return Launched(processes, {pad.name: PX4_COMPANION_PORT + n for n, pad in enumerate(pads)}, PX4_GROUND_PORT)
+
+    def _gazebo(self, pads: Sequence[Pad], fence: Sequence[Zone], folder: Path) -> Process:
+        """PX4 would start the server only with a world from its own tree, so it is started here, and PX4 attaches."""
+        assert self.build
+        models = self.build.resolve().parents[1] / "Tools/simulation/gz/models"
+        (world := folder / f"{WORLD_NAME}.sdf").write_text(
+            world_sdf(pads[0].place, pads[0].amsl_m, {p.name: p.place for p in pads}, fence)
+        )
+        resources = os.pathsep.join(filter(None, (os.environ.get("GZ_SIM_RESOURCE_PATH"), str(models))))
+        return Process(
+            "Gazebo", ["gz", "sim", "-r", "-s", world], folder / "gazebo.log", {"GZ_SIM_RESOURCE_PATH": resources}
+        )
+
+    def environment(self, pad: Pad, first: Pad) -> dict[str, str]:
+        if self.kind == "px4-sih":
+            return {"PX4_SIM_MODEL": "sihsim_quadx", "PX4_SIM_SPEED_FACTOR": f"{self.speed:g}"}
+        east_m, north_m = first.place.offset_m(pad.place)
+        pose = {"PX4_GZ_MODEL_POSE": f"{east_m:.2f},{north_m:.2f}", "PX4_GZ_WORLD": WORLD_NAME}
+        return {"PX4_SYS_AUTOSTART": "4001", "PX4_SIM_MODEL": "gz_x500", "PX4_GZ_STANDALONE": "1", **pose}
+
+    def _px4(self, instance: int, pad: Pad, first: Pad, folder: Path) -> Process:
+        assert self.build
+        (own := folder / f"px4-{pad.name}").mkdir()
+        # PX4's start-up script finds this file by PATH. v1.15 wants SIH's place in 1e-7 degrees; later code, degrees.
+        (own / "px4-rc.params").write_text(
+            'case "$(param show -q SIH_LOC_LAT0)" in\n'
+            f"*.*) param set SIH_LOC_LAT0 {pad.place[0]}; param set SIH_LOC_LON0 {pad.place[1]} ;;\n"
+            f"*) param set SIH_LOC_LAT0 {pad.place.e7[0]}; param set SIH_LOC_LON0 {pad.place.e7[1]} ;;\nesac\n"
+            f"param set SIH_LOC_H0 {pad.amsl_m}\nparam set SDLOG_MODE -1\nparam set BAT1_V_LOAD_DROP 0\n"
+        )
+        build = self.build.resolve()
+        env = self.environment(pad, first) | {"PATH": f"{own}{os.pathsep}{os.environ['PATH']}"}
+        return Process(
+            f"PX4 of {pad.name}", [build / "bin/px4", "-i", instance, "-d", build / "etc"], own / "px4.log", env, own
+        )

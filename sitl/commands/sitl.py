@@ -1,0 +1,116 @@
+"""Fly the flight tests in simulation, and report pass or fail for each."""
+
+import argparse
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import uvloop
+
+from coordinator.mission import read_mission
+from onboard.flight.connection import Connection
+from sitl.backends import Backend
+from sitl.commands.autopilots import add_autopilot_arguments, backend_of
+from sitl.gazebo import world_sdf
+from sitl.suite.flights import GROUPS
+from sitl.suite.runner import Attachment, Verdict, fly_group
+from sitl.testbed import TimedOut
+from skycache.cli import flag, number_in
+from skycache.errors import UserError
+
+_SPEEDS = {"builtin": 4, "px4-sih": 2, "px4-gazebo": 1}
+_GROUP_NAMES = ("solo", "relief", "trio")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_autopilot_arguments(parser)
+    parser.add_argument("--only", choices=_GROUP_NAMES, help="the tests for one, two or three vehicles")
+    parser.add_argument(
+        "--speed", type=flag(number_in(float, 1, 8)), metavar="N", help="times real time (default 4; 2 for px4-sih)"
+    )
+    parser.add_argument(
+        "--logs", type=Path, metavar="DIR", help="keep logs, audit logs and .tlog files in this new folder"
+    )
+    parser.add_argument(
+        "--attach",
+        type=flag(Connection.parse),
+        metavar="LINK",
+        help="fly an autopilot that is already running, by its companion link",
+    )
+    parser.add_argument(
+        "--ground-port",
+        type=flag(number_in(int, 1, 65535)),
+        default=14550,
+        metavar="PORT",
+        help="where that autopilot's ground link sends (default 14550)",
+    )
+    parser.add_argument("--yes-it-may-fly", action="store_true", help="confirm --attach without being asked")
+    parser.add_argument(
+        "--world", type=Path, metavar="MISSION.toml", help="fly nothing; print the Gazebo world for a mission"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _confirm(arguments: argparse.Namespace) -> Attachment:
+    if not arguments.yes_it_may_fly:
+        if not sys.stdin.isatty():
+            raise UserError(
+                "--attach arms the autopilot and takes off; if it is simulated or has no propellers, "
+                "add --yes-it-may-fly"
+            )
+        print(
+            f"This will ARM the autopilot at {arguments.attach} and TAKE OFF. Type FLY to go on: ",
+            end="",
+            file=sys.stderr,
+            flush=True,
+        )
+        if sys.stdin.readline().strip() != "FLY":
+            raise UserError("nothing was sent; type FLY to confirm")
+    return Attachment(arguments.attach, arguments.ground_port)
+
+
+async def _fly(
+    arguments: argparse.Namespace, backend: Backend, folder: Path, attachment: Attachment | None
+) -> list[Verdict]:
+    verdicts = []
+    for name, group in zip(_GROUP_NAMES, GROUPS, strict=True):
+        if arguments.only in (None, name):
+            async for verdict in fly_group(group, backend, folder / name, attachment):
+                verdicts.append(verdict)
+                line = f"{verdict.outcome.upper()}  {verdict.name.replace('_', ' '):24} {verdict.detail}"
+                print(line, file=sys.stderr if arguments.json else sys.stdout, flush=True)
+    return verdicts
+
+
+def _print_world(path: Path) -> int:
+    mission = read_mission(path)
+    pads = {node.name: home for node in mission.node if node.autopilot and (home := mission.home_of(node))}
+    if not pads or not mission.flight:
+        raise UserError(f"{path} has no aircraft with a home; give a node an autopilot and a home")
+    amsl_m = min((area.ground_amsl_m for area in mission.areas if area.ground_amsl_m is not None), default=0)
+    print(world_sdf(next(iter(pads.values())), amsl_m, pads, mission.flight.fence), end="")
+    return 0
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.world:
+        return _print_world(arguments.world)
+    attachment = _confirm(arguments) if arguments.attach else None
+    backend = Backend() if attachment else backend_of(arguments, arguments.speed or _SPEEDS[arguments.autopilot])
+    try:
+        with tempfile.TemporaryDirectory(prefix="skycache-sitl-") as scratch:
+            if arguments.logs:
+                arguments.logs.mkdir(parents=True)
+            verdicts = uvloop.run(_fly(arguments, backend, (arguments.logs or Path(scratch)).resolve(), attachment))
+    except TimedOut as error:
+        raise UserError(f"the tests {error}; keep the logs with --logs DIR to see why") from None
+    except (FileExistsError, PermissionError) as error:
+        raise UserError(f"cannot make {error.filename}: {error.strerror}; name a new folder with --logs") from None
+    passed = all(verdict.outcome != "fail" for verdict in verdicts)
+    if arguments.json:
+        autopilot = "attached" if attachment else backend.kind
+        print(
+            json.dumps({"autopilot": autopilot, "passed": passed, "tests": [verdict._asdict() for verdict in verdicts]})
+        )
+    return int(not passed)

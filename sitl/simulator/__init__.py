@@ -1,0 +1,1 @@
+"""The daemons' decision code, run in simulated time."""
