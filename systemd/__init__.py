@@ -1,0 +1,1 @@
+"""Shipped with the package; `skycache examples` writes these files out."""
