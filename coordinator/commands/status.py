@@ -85,7 +85,8 @@ def _show_fleet(view: FleetView) -> None:
 
 
 def _when(place: Whereabouts) -> str:
-    return f"{place.area} ({f'within {format_duration(place.due_s)}' if place.due_s else 'planned' if place.planned else 'on request'})"
+    when = "planned" if place.planned else "on request"
+    return f"{place.area} ({f'within {format_duration(place.due_s)}' if place.due_s else when})"
 
 
 def _item_cells(item: ItemRow) -> list[str]:

@@ -11,8 +11,10 @@ from coordinator.world import Tour, World
 _STEPS = 12_000
 _STOP_STEPS = 400_000  # bounds the work for a large fleet
 _MOST_STOPS = 40
+_MOST_VISITS = 2  # to one area in a lap: wants are filled, and news is heard, only at the base
 _SECOND_FERRY = 0.4  # what a second ferry in the same window adds, as a share of what the first does
-_FLIGHT_COST = 0.002  # for an hour's lap: of two tours that serve alike, the shorter wins
+_OWN_TASTE = 0.6  # what a ferry adds by carrying for one area alone, and not for the average of many
+_FLIGHT_COST = 0.05  # for an hour's lap: of two tours that serve alike, the shorter wins
 _LAP_SLACK = 0.92  # of the battery, to leave time for the holds to grow
 
 
@@ -37,6 +39,7 @@ class Judge:
             for area, share in self._known[tour].items():
                 missed[area] *= (1 - share) ** len(tour.ferries)  # nothing keeps them evenly spaced for long
                 summed[area] += share * len(tour.ferries)
+                score += self._weights[area] * share * len(tour.ferries) * _OWN_TASTE / len(self._known[tour])
         for area, weight in self._weights.items():
             reached = 1 - missed[area]
             score += weight * (reached + _SECOND_FERRY * min(1, summed[area] - reached)) - (reached == 0)
@@ -58,7 +61,15 @@ def _varied(lists: list[list[str]], areas: Sequence[str], chance: random.Random)
         source[here], target[there] = target[there], source[here]
     else:  # add a stop, or go round a stretch once more
         source[last:last] = source[first:last] if kind == 4 else [chance.choice(areas)]
-    return [[stop for at, stop in enumerate(stops) if stops[at - 1 : at] != [stop]][:_MOST_STOPS] for stops in lists]
+    return [_tidied(stops) for stops in lists]
+
+
+def _tidied(stops: list[str]) -> list[str]:
+    kept: list[str] = []
+    for stop in stops:
+        if kept[-1:] != [stop] and kept.count(stop) < _MOST_VISITS:
+            kept.append(stop)
+    return kept[:_MOST_STOPS]
 
 
 def best_tours(world: World, ferries: Sequence[str], judge: Judge) -> list[Tour]:

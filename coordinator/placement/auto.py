@@ -21,6 +21,7 @@ _TOUR_REVIEW_SHIFT = 0.3  # in the areas' shares of demand
 _TOUR_GAIN = 0.02  # what a new timetable must add, since it costs approvals and a lap of confusion
 _WORK = 400_000  # units times accesses; with more than this, a plan gets one pass, and the next plan goes on from it
 _EXCHANGE_GAIN = 0.003
+_HOLDER_WORK = 20
 _TAIL = 200
 
 
@@ -68,6 +69,8 @@ class Auto(Strategy):
             for area, accesses in access.items()
         }
         self._near = {area: [holder for holder in holders if area in holder.reaches] for area in access}
+        for area, near in self._near.items():
+            near.sort(key=lambda holder, area=area: (holder.reaches[area].adds != "best", holder.reaches[area].value))  # type: ignore[misc]
         reach_bytes = max((sum(holder.room_bytes for holder in near) for near in self._near.values()), default=0)
         fixed = [holder for holder in holders if world.nodes[holder.nodes[0]].role != "ferry"]
         moving = [holder for holder in holders if holder not in fixed]
@@ -78,7 +81,12 @@ class Auto(Strategy):
             name = holder.nodes[0]
             planned = units.among(self._last.get(name, ()))
             holder.chosen, holder.kept = sorted(planned), planned or units.among(world.nodes[name].holdings.items())
-        work = len(units.parts) * sum(len(holder.reaches) for holder in holders)
+        work = sum(len(near) * (len(units.parts) + _HOLDER_WORK * len(near)) for near in self._near.values())
+        # What may leave soon chooses last and afresh, so that the best content goes to what will stay.
+        fixed.sort(key=lambda holder: -max(access.value for access in holder.reaches.values()))
+        for holder in fixed:
+            if all(access.adds == "chance" and access.value < 1 for access in holder.reaches.values()):
+                holder.chosen = []
         self._take_turns(fixed, moving)
         if work < _WORK:
             self._take_turns(fixed, moving)
@@ -114,13 +122,14 @@ class Auto(Strategy):
     def _got(self, area: str, without: Sequence[_Holder | None]) -> dict[int, float]:
         got: dict[int, float] = {}
         floor = self._floors[area]
-        for other in self._near[area]:
+        for other in self._near[area]:  # those of which only the best counts come first, and the best of them last
             if other not in without:
-                added_to, earlier = other.reaches[area].added_to, got
-                got = earlier | dict.fromkeys(other.chosen, added_to(floor))
-                got |= (
-                    {place: added_to(earlier[place]) for place in other.chosen if place in earlier} if earlier else {}
+                access = other.reaches[area]
+                shared = (
+                    [] if access.adds == "best" else [(place, got[place]) for place in other.chosen if place in got]
                 )
+                got.update(dict.fromkeys(other.chosen, access.added_to(floor)))
+                got.update((place, access.added_to(earlier)) for place, earlier in shared)
         return got
 
     def _gains(self, holder: _Holder, area: str, anchor: _Holder | None) -> list[float]:

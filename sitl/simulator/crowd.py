@@ -1,6 +1,7 @@
 """Silva et al.'s model: people walking the streets of a town, whose phones ask each other before the server."""
 
 import bisect
+import itertools
 import math
 import random
 from typing import ClassVar
@@ -17,6 +18,7 @@ from skycache.segments import key_id_of
 from skycache.settings import Size
 
 _STEP_S = 2
+_PASSING_S = 5
 _PLAN_S = 2000
 
 
@@ -43,12 +45,15 @@ class Crowd(Scenario):
         walks = [_Walk(self, chance) for _ in range(self.users)]
         stores = [SimulatedStore(self.capacity_bytes, method.policy) for _ in walks]
         counts, planner, plan_s = Counts(), Planner(method.planner), 0.0
+        by_id = {item.id: item for item in items}
         for number in range(int(self.duration_s / self.request_interval_s)):
             now_s, user, item = number * self.request_interval_s, chance.randrange(self.users), items[zipf.draw(chance)]
             if now_s >= plan_s:
                 plan_s += _PLAN_S
                 self._advise(planner, items, stores, counts.at(now_s), now_s)
                 progress(now_s / self.duration_s)
+            if stores[0].ledger.planned:
+                self._copy_in_passing(walks, stores, by_id, now_s, tally)
             counts.add(item.id, now_s)
             source, delay_s = (
                 ("local", 0.0) if stores[user].has(item) else self._search(walks, stores, user, item, now_s)
@@ -63,7 +68,7 @@ class Crowd(Scenario):
     def _advise(
         planner: Planner, items: list[Item], stores: list[SimulatedStore], counts: dict[str, float], now_s: float
     ) -> None:
-        """The server tells every phone the popularity. A plan only says what to keep: nothing is fetched unasked."""
+        """The server tells every phone the popularity, or its plan. Nothing comes from the server unasked."""
         phone = NodeView("phone", "anchor", stores[0].ledger.capacity_bytes, "town")
         world = World(
             now_s,
@@ -77,6 +82,22 @@ class Crowd(Scenario):
         for store in stores:
             store.ledger.plan(planned)
             store.ledger.policy.advise(None, {key_id_of(item): count for item, count in counts.items()})
+
+    def _copy_in_passing(
+        self, walks: list["_Walk"], stores: list[SimulatedStore], items: dict[str, Item], now_s: float, tally: Tally
+    ) -> None:
+        """As a node does with any peer: what its plan lacks, for as long as the contact lasts."""
+        places = sorted((walk.at(now_s), user) for user, walk in enumerate(walks))
+        for (here, one), (there, other) in itertools.pairwise(places):
+            later_s = now_s + min(self.request_interval_s, _PASSING_S)
+            if max(math.dist(here, there), math.dist(walks[one].at(later_s), walks[other].at(later_s))) <= self.range_m:
+                room_bytes = self.link_bytes * (later_s - now_s)
+                for giver, taker in ((stores[one], stores[other]), (stores[other], stores[one])):
+                    for item in (items[each] for each in taker.ledger.planned):
+                        if item.size_bytes <= room_bytes and giver.has(item) and not taker.has(item):
+                            taker.put(item, item.whole[1], now_s)
+                            room_bytes -= item.size_bytes
+                            tally.copied_bytes += item.size_bytes
 
     def _search(
         self, walks: list["_Walk"], stores: list[SimulatedStore], user: int, item: Item, now_s: float

@@ -106,6 +106,10 @@ class Fleet:
         for ferry in self.ferries:
             ferry.flight = self._fly(ferry)
 
+    @property
+    def tours(self) -> Sequence[Tour]:
+        return self._desk.decision[1].tours
+
     def run(
         self, duration_s: float, requests: Callable[[float], Iterator[tuple[str, Item]]], progress: Progress
     ) -> Tally:

@@ -18,7 +18,7 @@ from skycache.settings import Size
 Zone = tuple[int, int]
 
 _INTERFERING_HOPS = 4  # farther apart than this, two hops of one path can send at the same time
-_PLAN_S = 600
+_PLAN_S = 3600
 
 
 class Grid(Scenario):

@@ -35,6 +35,11 @@ class Relief(Scenario):
     tolerable_delay_s: float = Field(ge=0, alias="tolerable_delay_s")
     plan_every_s: float = Field(gt=0, alias="plan_every_s")
 
+    @property
+    def library_bytes(self) -> float:
+        """On average."""
+        return self.objects * self.median_size_bytes * math.exp(self.size_sigma**2 / 2)
+
     def physics(self) -> Physics:
         rate = self.link_mbit_s * 125_000
         return Physics(self.tolerable_delay_s, self.speed_m_s, self.range_m, rate, self.battery_s, self.swap_s)

@@ -6,9 +6,9 @@ import random
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, get_args
+from typing import ClassVar, Self, get_args
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from coordinator.placement.settings import StrategyName, StrategySettings
 from coordinator.world import Item
@@ -62,10 +62,6 @@ class Method:
     planner: StrategySettings
     policy: PolicyName
 
-    @property
-    def is_ours(self) -> bool:
-        return self.planner.strategy == "auto"
-
 
 class Scenario(SettingsFile):
     metric: ClassVar[str] = "availability"
@@ -76,12 +72,17 @@ class Scenario(SettingsFile):
     warm_up_s: float = Field(0, ge=0, alias="warm_up_s")
     policy: PolicyName | None = None
     planner: StrategySettings = StrategySettings()
-    tuned: dict[str, dict[str, object]] = {}  # for each method, the planner settings that serve it best here
+
+    @model_validator(mode="after")
+    def _measures_something(self) -> Self:
+        if self.warm_up_s >= self.duration_s:
+            raise ValueError("warm_up_s leaves nothing of duration_s to measure; shorten it")
+        return self
 
     def method(self, name: str, seed: int) -> Method:
         is_strategy = name in get_args(StrategyName)
         chosen = self.planner.model_dump(by_alias=True, exclude_unset=True)
-        settings = {**self.tuned.get(name, {}), **chosen, "strategy": name if is_strategy else "none", "seed": seed}
+        settings = {**chosen, "strategy": name if is_strategy else "none", "seed": seed}
         policy = self.policy or (DEFAULT_POLICY if name == "auto" else "lru") if is_strategy else name
         return Method(StrategySettings.model_validate(settings), policy)  # type: ignore[arg-type]
 
