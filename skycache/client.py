@@ -26,6 +26,10 @@ class Unreachable(Exception):
     """No answer came that could be trusted. The message says why."""
 
 
+class Mistrusted(Unreachable):
+    """It answers, but one of us does not accept the other's key."""
+
+
 class Declined(Exception):
     def __init__(self, status: int, body: bytes) -> None:
         try:
@@ -136,7 +140,7 @@ class FleetClient:
                     )
                     yield response, lambda body_digest: is_signed(member.public_key, *parts, body_digest)  # noqa: B023
                     return
-            raise Unreachable(f"it refuses the key of {self._identity.name}, which may have been revoked")
+            raise Mistrusted(f"it refuses the key of {self._identity.name}, which may have been revoked")
         except TimeoutError:
             raise Unreachable("it does not answer") from None
         except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError) as error:
@@ -167,10 +171,10 @@ class FleetClient:
                 raise Unreachable("it is starting, or standing by") from None
             raise Unreachable(f"it is not a member of a fleet (it answered {response.status})") from None
         if not is_sealed_by(self._identity.authority, card):
-            raise Unreachable("it belongs to another fleet; both need keys from the same `skycache init`")
+            raise Mistrusted("it belongs to another fleet; both need keys from the same `skycache init`")
         member = Member.model_validate_json(card.body)
         if member.revoked or not self._is_current(card):
-            raise Unreachable(f"the key of {card.key} has been revoked")
+            raise Mistrusted(f"the key of {card.key} has been revoked")
         self.card, self.member, self._introduced = card, member, False
         self._nonce = response.headers.get("www-authenticate", "").removeprefix(f"{SCHEME} ")
 

@@ -59,6 +59,7 @@ class Vehicle:
         self._thread = ThreadPoolExecutor(1, "mavsdk")
         self._sdk: Any = None
         self._plugins: tuple[Any, Any] | None = None
+        self._beat_s = -math.inf
         self._outgoing = new_parser()
         self._asked: tuple[int, float] = -1, -math.inf
 
@@ -84,7 +85,7 @@ class Vehicle:
 
     def _send(self, data: bytes) -> None:
         for frame in frames_in(self._outgoing, data):
-            if self._permits(frame):
+            if self._permits(frame) and (frame.get_type(), getattr(frame, "type", None)) != ("HEARTBEAT", 0):
                 self.link.send(bytes(frame.get_msgbuf()))
                 self._on_frame(frame)
 
@@ -107,18 +108,14 @@ class Vehicle:
             )
         if self._sdk is None and telemetry.autopilot is not None and not telemetry.unsupported():
             self._start_mavsdk()
-        if (self._asked[0] != telemetry.reboots or telemetry.doubt(now)) and now - self._asked[1] > _ASK_AGAIN_S:
+        if now - self._beat_s >= 1:  # MAVSDK's own is of a type that PX4 does not count as a companion's
+            self._beat_s = now
+            self._say(mavlink.MAVLink_heartbeat_message(mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_AUTOPILOT_INVALID, 0, 0, 4, 3))
+        needs_streams = telemetry.autopilot is not None and (self._asked[0] != telemetry.reboots or telemetry.doubt(now))
+        if needs_streams and now - self._asked[1] > _ASK_AGAIN_S:
             self._ask_for_streams(now)
 
     def _ask_for_streams(self, now: float) -> None:
-        if self.telemetry.autopilot is None:  # on an outgoing link, the other end speaks only when spoken to
-            self._say(
-                mavlink.MAVLink_heartbeat_message(
-                    mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_AUTOPILOT_INVALID, 0, 0, 4, 3
-                )
-            )
-            self._asked = -1, now - _ASK_AGAIN_S + 1
-            return
         self._asked = self.telemetry.reboots, now
         for name, rate_hz in _STREAMS_HZ.items():
             parameters = getattr(mavlink, f"MAVLINK_MSG_ID_{name}"), 1e6 / rate_hz, 0, 0, 0, 0, 0
@@ -126,7 +123,7 @@ class Vehicle:
 
     def _start_mavsdk(self) -> None:
         log_subscribe(lambda *_: True)
-        self._sdk = Mavsdk(Configuration.create_manual(self.system_id, COMPANION_COMPONENT, True))
+        self._sdk = Mavsdk(Configuration.create_manual(self.system_id, COMPANION_COMPONENT, False))
         self._sdk.add_any_connection("raw://")
         self._sdk.subscribe_raw_bytes_to_be_sent(lambda data: self._loop.call_soon_threadsafe(self._send, data))
 

@@ -7,7 +7,7 @@ import logging
 from onboard.clock import now_s
 from onboard.mesh.post import PostOffice
 from onboard.rules.contacts import blend
-from skycache.client import Declined, FleetClient, Unreachable
+from skycache.client import Declined, FleetClient, Mistrusted, Unreachable
 from skycache.exchange import Conversation
 from skycache.messages import Cursor, Hello, Welcome
 
@@ -67,7 +67,7 @@ class Link:
             data = await self.client.call("POST", "/v1/exchange", body, patience_s=self._patience_s())
             welcome = Welcome.model_validate_json(data)
         except (Unreachable, Declined, ValueError) as error:
-            self.lose(str(error).partition("\n")[0])
+            self.lose(str(error).partition("\n")[0], is_a_fault=isinstance(error, Mistrusted))
             return False
         if len(body) + len(data) < _BULKY_BYTES and self.in_reach:
             self.delay_s = blend(self.delay_s, now_s() - began_s)
@@ -88,10 +88,10 @@ class Link:
     def _reach_changed(self) -> None:
         self._post.changed.send()
 
-    def lose(self, why: str) -> None:
+    def lose(self, why: str, *, is_a_fault: bool = False) -> None:
         self._stop_listening()
         self.poke()
-        if self.in_reach or (why != self._complaint and "key" in why):
+        if self.in_reach or (why != self._complaint and is_a_fault):
             log.info("%s is out of reach: %s", self.name, why)
         self._complaint = why
         if self.in_reach:

@@ -21,7 +21,7 @@ ORIGIN, GROUND_AMSL_M = LatLon(46.5, 9.8), 1500.0
 EDGE_M, MARGIN_M, SEPARATION_M, LAYER_M, HOLD_S, UNATTENDED_S, RESERVE_PERCENT = 150, 8, 15, 10, 6, 40, 25
 NO_FLY, NO_FLY_M = (0.0, 60.0), 15
 PRIVATE_NO_FLY = (-90.0, -90.0)  # in the node's own fence, and not the coordinator's
-COMMUNITIES: dict[str, Point] = {"North": (0, 115), "East": (70, 20)}
+COMMUNITIES: dict[str, Point] = {"North": (35, 125), "East": (70, 20)}
 THERE_M = 4
 
 
@@ -58,6 +58,7 @@ def mission(origin: LatLon, amsl_m: float, nodes: Sequence[Table], endurance_s: 
     }
     return {
         "coordinator": {"plan_every": "1s"},
+        "planner": {"partitions": 1},
         "radio": {"range_m": 60},
         "flight": flight | {"reserve_percent": RESERVE_PERCENT, "relief_lead": 45},
         "community": [

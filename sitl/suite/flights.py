@@ -68,7 +68,8 @@ async def detour(field: Field) -> str:
     await field.obeyed(FERRY, "fly", (0, 100))
     await field.reaches(FERRY, (0, 100))
     field.require_inside_fence(FERRY)
-    return f"passed {min(field.distance_m(s, site.NO_FLY) for s in field.track(FERRY)) - site.NO_FLY_M:.1f} m clear of the zone"
+    nearest_m = min(field.distance_m(sample, site.NO_FLY) for sample in field.track(FERRY))
+    return f"passed {nearest_m - site.NO_FLY_M:.1f} m clear of the zone"
 
 
 async def _stays_overridden(field: Field) -> None:
@@ -93,8 +94,8 @@ async def pilot_takeover(field: Field) -> str:
     require(
         seen.modes[-1:] == [px4.POSITION] and seen.modes.count(px4.POSITION) == 1, "control was taken from the pilot"
     )
-    await field.obeyed(FERRY, "fly", (50, 100))
-    await field.reaches(FERRY, (50, 100))
+    await field.obeyed(FERRY, "fly", (-40, 100))
+    await field.reaches(FERRY, (-40, 100))
     return "the pilot kept control, across a restart too, until an operator gave it back"
 
 
@@ -102,10 +103,10 @@ async def lossy_link(field: Field) -> str:
     assert field.lossy
     field.lossy.loss, before, began_s = _LOSS, field.lossy.sent_by_companion, asyncio.get_running_loop().time()
     try:
-        outcomes = [(await field.order(FERRY, "fly", (70, 40))).outcome]
+        outcomes = [(await field.order(FERRY, "fly", (60, 60))).outcome]
         while outcomes[-1] != "accepted" and len(outcomes) < 4:
-            outcomes.append((await field.order(FERRY, "fly", (70, 40))).outcome)
-        await field.reaches(FERRY, (70, 40))
+            outcomes.append((await field.order(FERRY, "fly", (60, 60))).outcome)
+        await field.reaches(FERRY, (60, 60))
     finally:
         field.lossy.loss = 0
     rate = (field.lossy.sent_by_companion - before) / (asyncio.get_running_loop().time() - began_s)

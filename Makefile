@@ -1,0 +1,48 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# What `make bundle` is for: 64-bit Raspberry Pi OS 12 by default.
+BUNDLE_ARCH ?= aarch64
+BUNDLE_PYTHON ?= 3.11
+
+.PHONY: demo test test-slow lint benchmark reproduce bundle
+
+demo: .venv/installed
+	$(BIN)/skycache demo $(ARGS)
+
+test: .venv/installed-all
+	$(BIN)/pytest -m "not slow" -n 4 --dist loadfile
+
+test-slow: .venv/installed-all
+	$(BIN)/pytest -m slow -n 3 --dist loadfile
+
+lint: .venv/installed-all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: .venv/installed-all
+	for name in serving memory planning reporting contact; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+
+reproduce: .venv/installed-all
+	$(BIN)/python -m sitl.simulator.reproduce docs
+
+bundle: .venv/installed
+	rm -rf build dist/skycache-bundle
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist/skycache-bundle .
+	$(BIN)/pip download --quiet --dest dist/skycache-bundle --only-binary :all: --python-version $(BUNDLE_PYTHON) \
+		$(foreach tag,2014 _2_24 _2_26 _2_27 _2_28 _2_31 _2_34 _2_35 _2_36,--platform manylinux$(tag)_$(BUNDLE_ARCH)) \
+		dist/skycache-bundle/skycache-*.whl
+	cp systemd/install.sh dist/skycache-bundle
+	tar -C dist -czf dist/skycache-bundle-$(BUNDLE_ARCH).tar.gz skycache-bundle
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-all: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[all]'
+	touch $@ .venv/installed

@@ -1,0 +1,134 @@
+"""A small fleet of real processes with no aircraft. The test says which links are up, and so plays the ferry."""
+
+import asyncio
+import contextlib
+import json
+from concurrent.futures import ThreadPoolExecutor
+from threading import Thread
+from urllib.parse import quote
+
+from coordinator.provision import merged
+from sitl.testbed import open_testbed
+from skycache.client import FleetClient
+from skycache.keys import Identity
+from tests.support.daemons import skycache
+from tests.support.http import fetch, metric, until
+
+PLACES = {"near": "Near", "next": "Next", "far": "Far"}
+
+
+def mission(library=None, capacity="64MiB", nodes=("base", "near", "next", "far", "ferry"), **changes):
+    """`near` reaches the base and has the uplink, `next` reaches `near`, and `far` reaches nobody."""
+    own = {"capacity": capacity, "settings": {"free_floor": 0}}
+    known = {
+        "base": {"role": "ground", "settings": {"free_floor": 0}} | ({"library": str(library)} if library else {}),
+        "ferry": {"role": "ferry", **own},
+        **{
+            name: {"role": "anchor", "community": area, "uplink": name == "near", **own}
+            for name, area in PLACES.items()
+        },
+    }
+    table = {
+        "tolerable_delay": 0,
+        "coordinator": {"plan_every": "0.5s"},
+        "radio": {"rate": "100 MB"},
+        "community": [
+            {"name": area, "latitude": 47 + number / 1000, "longitude": 8}
+            for number, area in enumerate(PLACES.values())
+        ],
+        "node": [{"name": name, **known[name]} for name in nodes],
+    }
+    return merged(table, changes)
+
+
+class Fleet:
+    """The testbed runs on a thread of its own, so that tests can be plain functions."""
+
+    def __init__(self, testbed, loop):
+        self.testbed, self._loop = testbed, loop
+        self.names = [node.name for node in testbed.mission.node]
+        everyone = [*self.names, "coordinator"]
+        testbed.forced = {frozenset((a, b)): False for a in self.names for b in everyone}
+        for pair in (("base", "coordinator"), ("base", "near"), ("near", "coordinator"), ("near", "next")):
+            self.link(*pair)
+        self.ferry_to("base")
+
+    def run(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(180)
+
+    def link(self, one, other, up=True):
+        self.testbed.forced[frozenset((one, other))] = up
+
+    def ferry_to(self, place):
+        for name in (*self.names, "coordinator"):
+            self.link("ferry", name, name == place or (name, place) == ("coordinator", "base"))
+
+    def shuttle(self, condition, laps=8):
+        """Back and forth until it holds."""
+        for _ in range(laps):
+            for place in ("base", "far"):
+                self.ferry_to(place)
+                with contextlib.suppress(AssertionError):
+                    return until(condition, 3.5, 0.2)
+        raise AssertionError("the ferry did not bring it about")
+
+    def start(self, *names, **options):
+        self.run(self.testbed.start(*names, **options))
+
+    def view(self):
+        return self.run(self.testbed.view())
+
+    def get(self, node, path, *arguments, **options):
+        return fetch(
+            self.testbed.url(node) + (path if path.startswith("/") else f"/library/{quote(path)}"),
+            *arguments,
+            **options,
+        )
+
+    def holds(self, node, name):
+        return self.get(node, name, "HEAD", cache_control="only-if-cached").status == 200
+
+    def metric(self, node, name, **labels):
+        return metric(self.testbed.fleet_url(node), f"skycache_{name}", **labels)
+
+    def command(self, *arguments):
+        return skycache(*arguments, "--config", self.testbed.configs["operator"])
+
+    def json(self, *arguments):
+        done = self.command(*arguments, "--json")
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    def identity(self, name):
+        return Identity.load(next((self.testbed.folder / name).glob("*.key")))
+
+    def call(self, who, node, method, path, body=b""):
+        identity = self.identity(who) if isinstance(who, str) else who
+        return self.run(
+            FleetClient(self.testbed.session, self.testbed.fleet_url(node), identity).call(method, path, body)
+        )
+
+    def publish(self, name, data, *flags):
+        (file := self.testbed.folder / "to publish").write_bytes(data)
+        return self.json("publish", file, "--as", name, *flags)
+
+
+@contextlib.contextmanager
+def running_fleet(folder, table, start=True):
+    loop = asyncio.new_event_loop()
+    loop.set_default_executor(ThreadPoolExecutor(2))
+    Thread(target=loop.run_forever, daemon=True).start()
+    opened = open_testbed(folder, table)
+    testbed = asyncio.run_coroutine_threadsafe(opened.__aenter__(), loop).result()
+    try:
+        asyncio.run_coroutine_threadsafe(testbed.prepare(), loop).result()
+        fleet = Fleet(testbed, loop)
+        if start:
+            fleet.start()
+            until(lambda: fleet.view()["base"].plan_followed, 60)
+        yield fleet
+    finally:
+        asyncio.run_coroutine_threadsafe(opened.__aexit__(None, None, None), loop).result()
+        loop.call_soon_threadsafe(loop.stop)
+    for log in folder.glob("*/log.txt"):
+        assert "Traceback" not in log.read_text(), log.read_text()
