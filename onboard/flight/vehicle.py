@@ -110,8 +110,14 @@ class Vehicle:
             self._start_mavsdk()
         if now - self._beat_s >= 1:  # MAVSDK's own is of a type that PX4 does not count as a companion's
             self._beat_s = now
-            self._say(mavlink.MAVLink_heartbeat_message(mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_AUTOPILOT_INVALID, 0, 0, 4, 3))
-        needs_streams = telemetry.autopilot is not None and (self._asked[0] != telemetry.reboots or telemetry.doubt(now))
+            self._say(
+                mavlink.MAVLink_heartbeat_message(
+                    mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_AUTOPILOT_INVALID, 0, 0, 4, 3
+                )
+            )
+        needs_streams = telemetry.autopilot is not None and (
+            self._asked[0] != telemetry.reboots or telemetry.doubt(now)
+        )
         if needs_streams and now - self._asked[1] > _ASK_AGAIN_S:
             self._ask_for_streams(now)
 

@@ -74,7 +74,9 @@ def test_refusals_send_nothing_and_say_why(limits, order, reason):
 
 def test_an_old_or_repeated_order_is_ignored_even_after_a_restart(flying):
     flying.restart()
-    flying.gate.receive(flying.number, Order(action="return", issued=NodeTime(boot="boot", monotonic_s=flying.now_s)), flying.now_s)
+    flying.gate.receive(
+        flying.number, Order(action="return", issued=NodeTime(boot="boot", monotonic_s=flying.now_s)), flying.now_s
+    )
     flying.run(200)
     assert math.dist(flying.at, (50, 0)) < 3 and flying.gate.status(()).state == "flying"
 
@@ -198,7 +200,14 @@ def test_it_launches_again_after_the_autopilot_reboots():
 
 
 def test_only_the_frames_of_the_action_in_hand_may_pass():
-    forbidden = [(px4.ARM_DISARM, 0), (px4.ARM_DISARM, 1, 21196), (192,), (px4.NAV_LAND,), (px4.DO_SET_MODE, 1, 4, 5), (246, 1)]
+    forbidden = [
+        (px4.ARM_DISARM, 0),
+        (px4.ARM_DISARM, 1, 21196),
+        (192,),
+        (px4.NAV_LAND,),
+        (px4.DO_SET_MODE, 1, 4, 5),
+        (246, 1),
+    ]
     for kind in ("arm", "start", "write mission", "read mission", "pause"):
         assert not any(belongs_to(command_message(*each), Action(kind)) for each in forbidden)
         assert belongs_to(command_message(px4.ARM_DISARM, 1), Action(kind)) == (kind == "arm")
@@ -234,10 +243,16 @@ def test_whatever_happens_it_keeps_the_fence_and_never_overrules_the_pilot(steps
             cockpit.commander.select(px4.HOLD)
             cockpit.commander.failsafe, overridden_s = "link" * (event == "failsafe"), min(overridden_s, cockpit.now_s)
         cockpit.is_alive &= event != "die"
-        cockpit.lose_frames, cockpit.deaf_to = 4 * (event == "lose frames"), {"GLOBAL_POSITION_INT"} if event == "go deaf" else set()
+        cockpit.lose_frames, cockpit.deaf_to = (
+            4 * (event == "lose frames"),
+            {"GLOBAL_POSITION_INT"} if event == "go deaf" else set(),
+        )
         cockpit.run(pause_s)
     cockpit.is_alive = False
     cockpit.run(400 if overridden_s == math.inf else 5, lambda: not cockpit.commander.armed)
     assert all(time_s <= overridden_s for time_s, _ in cockpit.sent)
-    assert all(max(abs(east), abs(north)) < 200 and up < 121 for east, north, up in cockpit.track) and clearance_m(cockpit) > 0
+    assert (
+        all(max(abs(east), abs(north)) < 200 and up < 121 for east, north, up in cockpit.track)
+        and clearance_m(cockpit) > 0
+    )
     assert overridden_s < math.inf or (not cockpit.commander.armed and math.dist(cockpit.at, (0, 0)) < 3)

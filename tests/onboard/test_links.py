@@ -33,13 +33,21 @@ def crowded_link(request, tmp_path):
         os.set_blocking(near, False)
     else:
         port, link = Ports().udp(), socket.socket(type=socket.SOCK_DGRAM)
-        near, connection, write = link.fileno(), f"udpin://127.0.0.1:{port}", lambda data: link.sendto(data, ("127.0.0.1", port))
+        near, connection, write = (
+            link.fileno(),
+            f"udpin://127.0.0.1:{port}",
+            lambda data: link.sendto(data, ("127.0.0.1", port)),
+        )
 
     def send(side, data):
         with contextlib.suppress(OSError):
             side == "companion" and write(bytes(data))
 
-    autopilots, stop, parser = [Autopilot(3, HOME, 1500, send), Autopilot(4, HOME.moved(900, 0), 1500, send)], threading.Event(), new_parser()
+    autopilots, stop, parser = (
+        [Autopilot(3, HOME, 1500, send), Autopilot(4, HOME.moved(900, 0), 1500, send)],
+        threading.Event(),
+        new_parser(),
+    )
     autopilots[0].commander.parameters["COM_LOW_BAT_ACT"], autopilots[1].commander.battery_percent = 0, 11
 
     def run():
@@ -49,7 +57,12 @@ def crowded_link(request, tmp_path):
             for autopilot in autopilots:
                 autopilot.tick(0.04)
             for system, component, kind in ((3, 154, mavlink.MAV_TYPE_GIMBAL), (255, 190, mavlink.MAV_TYPE_GCS)):
-                send("companion", mavlink.MAVLink_heartbeat_message(kind, 8, 128, 196608, 5, 3).pack(mavlink.MAVLink(None, system, component)))
+                send(
+                    "companion",
+                    mavlink.MAVLink_heartbeat_message(kind, 8, 128, 196608, 5, 3).pack(
+                        mavlink.MAVLink(None, system, component)
+                    ),
+                )
 
     (thread := threading.Thread(target=run)).start()
     Identity.new_authority().admit("drone", "ferry").save(tmp_path / "node.key")
@@ -68,7 +81,9 @@ def test_only_our_own_autopilot_is_believed(crowded_link, start_node):
     node.process.stop()
     recording = mavutil.mavlink_connection(str(node.data / "flight/flight.tlog"), dialect="common")
     heartbeats = iter(lambda: recording.recv_match(type="HEARTBEAT"), None)
-    assert {(3, 1, 2), (4, 1, 2), (3, 191, 18)} <= {(m.get_srcSystem(), m.get_srcComponent(), m.type) for m in heartbeats}
+    assert {(3, 1, 2), (4, 1, 2), (3, 191, 18)} <= {
+        (m.get_srcSystem(), m.get_srcComponent(), m.type) for m in heartbeats
+    }
 
 
 @pytest.mark.parametrize("crowded_link", ["udp"], indirect=True)
@@ -81,7 +96,9 @@ def test_the_preflight_check_names_each_fault_and_its_cure(crowded_link, tmp_pat
 
     assert any("name this aircraft's with flight.system_id" in detail for detail in check(""))
     findings = check("system_id = 3")
-    assert [detail for detail in findings if findings[detail] == "fail"] == ["COM_LOW_BAT_ACT is 0: a flat battery only warns; set it to 3 (return, then land)"]
+    assert [detail for detail in findings if findings[detail] == "fail"] == [
+        "COM_LOW_BAT_ACT is 0: a flat battery only warns; set it to 3 (return, then land)"
+    ]
     assert findings["1 zones, and home is inside"] == findings["GF_ACTION is 2"] == "ok"
     assert any("line 7" in detail and "did you mean launch" in detail for detail in check("lanch = 1"))
 

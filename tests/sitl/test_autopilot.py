@@ -22,12 +22,21 @@ def digest(messages):
     return [state for state, _ in itertools.groupby(states)], answers
 
 
-@pytest.mark.parametrize(("file", "firmware", "ready_s"), [("px4-v1.15.4-flight", "1.15.4", 35), ("px4-dev-2026-02-flight", "dev", 3.5)])
+@pytest.mark.parametrize(
+    ("file", "firmware", "ready_s"), [("px4-v1.15.4-flight", "1.15.4", 35), ("px4-dev-2026-02-flight", "dev", 3.5)]
+)
 def test_it_answers_a_recorded_flight_as_px4_did(shared, file, firmware, ready_s):
-    recording = list(iter(mavutil.mavlink_connection(str(shared / f"px4/{file}.tlog"), dialect="common").recv_msg, None))
+    recording = list(
+        iter(mavutil.mavlink_connection(str(shared / f"px4/{file}.tlog"), dialect="common").recv_msg, None)
+    )
     home, said, began_s = next(m for m in recording if m.get_type() == "HOME_POSITION"), [], recording[0]._timestamp
     autopilot = Autopilot(
-        1, LatLon(home.latitude / 1e7, home.longitude / 1e7), home.altitude / 1000, lambda side, data: side == "companion" and said.extend(frames_in(new_parser(), data)), firmware, ready_s
+        1,
+        LatLon(home.latitude / 1e7, home.longitude / 1e7),
+        home.altitude / 1000,
+        lambda side, data: side == "companion" and said.extend(frames_in(new_parser(), data)),
+        firmware,
+        ready_s,
     )
     autopilot.commander.parameters["SIM_BAT_DRAIN"], gaps_m = 3600.0, []
     for message in recording:

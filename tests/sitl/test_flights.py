@@ -13,7 +13,9 @@ from tests.support.daemons import refusal, skycache
 @pytest.mark.parametrize("group", ["solo", "relief", "trio"])
 def test_the_flight_tests_pass(group):
     report = json.loads(skycache("sitl", "--only", group, "--speed", "3", "--json", timeout=550).stdout)
-    assert [test for test in report["tests"] if test["outcome"] != "pass"] == [] and report["passed"] and report["tests"]
+    assert (
+        [test for test in report["tests"] if test["outcome"] != "pass"] == [] and report["passed"] and report["tests"]
+    )
 
 
 def test_a_back_end_that_is_not_there_is_refused(tmp_path):

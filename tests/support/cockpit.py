@@ -38,7 +38,9 @@ def command_message(command, *parameters):
 class Cockpit:
     def __init__(self, firmware="1.15.4", **limits):
         fence = [{"polygon": square(HOME, -200, -200, 200, 200)}, NO_FLY]
-        self.limits = FlightLimits.model_validate({"authority": "auto", "launch": "auto", "fence": fence, "unattended": 60} | limits)
+        self.limits = FlightLimits.model_validate(
+            {"authority": "auto", "launch": "auto", "fence": fence, "unattended": 60} | limits
+        )
         self.autopilot = Autopilot(1, HOME, HOME_AMSL_M, self._from_autopilot, firmware)
         self.autopilot.commander.parameters |= {"SIM_BAT_DRAIN": 900.0, "SIM_BAT_MIN_PCT": 0.0}
         self.now_s, self.number, self.is_alive = 100.0, 0, True
@@ -71,7 +73,13 @@ class Cockpit:
         self.autopilot.hear(side, frame)
 
     def upload(self, items, kind, send):
-        return all(send(each) for each in (mavlink.MAVLink_mission_count_message(1, 1, len(items), kind), *(item_message(seq, item, kind) for seq, item in enumerate(items))))
+        return all(
+            send(each)
+            for each in (
+                mavlink.MAVLink_mission_count_message(1, 1, len(items), kind),
+                *(item_message(seq, item, kind) for seq, item in enumerate(items)),
+            )
+        )
 
     def as_pilot(self, message):
         self.tell(message, "ground")
@@ -91,11 +99,21 @@ class Cockpit:
     def _carry_out(self, action):
         kind = int(action.kind.endswith("fence"))
         if action.kind.startswith("read"):
-            return [WireItem(i.command, i.frame, i.param1, i.param2, i.x, i.y, i.z) for i in self.autopilot.transfers.stored[kind]]
-        commands = {"arm": [(px4.DO_SET_MODE, 1, 4, 3)] * (self.commander.mode == px4.MISSION) + [(px4.ARM_DISARM, 1)], "start": [(px4.DO_SET_MODE, 1, 4, 4)]}
+            return [
+                WireItem(i.command, i.frame, i.param1, i.param2, i.x, i.y, i.z)
+                for i in self.autopilot.transfers.stored[kind]
+            ]
+        commands = {
+            "arm": [(px4.DO_SET_MODE, 1, 4, 3)] * (self.commander.mode == px4.MISSION) + [(px4.ARM_DISARM, 1)],
+            "start": [(px4.DO_SET_MODE, 1, 4, 4)],
+        }
         if action.kind.startswith("write"):
             return [] if self.upload(action.items, kind, self._send) else Failed("it timed out")
-        return [] if all(self._send(command_message(*each)) for each in commands.get(action.kind, ())) else Failed("it timed out")
+        return (
+            []
+            if all(self._send(command_message(*each)) for each in commands.get(action.kind, ()))
+            else Failed("it timed out")
+        )
 
     def run(self, duration_s, until=lambda: False):
         for _ in range(round(duration_s / STEP_S)):

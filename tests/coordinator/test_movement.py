@@ -1,0 +1,154 @@
+"""Who hovers where, routes that keep vehicles apart, and approval."""
+
+import itertools
+import json
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from coordinator.movement.desk import Desk, Intent, Papers, Refused, Vehicle
+from coordinator.movement.posts import Hoverer, assign
+from coordinator.movement.routes import Charter, Traffic, Unroutable
+from coordinator.plan_file import plan_file
+from coordinator.settings import Flight
+from sitl.testbed import square
+from skycache import plane
+from skycache.fence_files import read_fence
+from skycache.geo import LatLon, Position
+from skycache.plans import Stop
+from skycache.reports import FlightStatus, NodeTime, OrderResult
+
+ORIGIN = LatLon(46.5, 9.8)
+NO_FLY = {"inclusion": False, "center": ORIGIN.moved(0, 200), "radius_m": 50}
+FLIGHT = Flight.model_validate({"fence": [{"polygon": square(ORIGIN, -500, -500, 500, 500)}, NO_FLY]})
+CHARTER = Charter(FLIGHT, 100, 1520)
+AREAS = {"A": (0, 0), "B": (600, 0)}
+
+
+def home(east_m, amsl_m=1500):
+    return Position(place=ORIGIN.moved(east_m, 0), altitude_amsl_m=amsl_m)
+
+
+def stops(*points):
+    return tuple(Stop(place=ORIGIN.moved(*point), hold_s=10) for point in points)
+
+
+def posts(*drones, asked=None):
+    return {name: post.area for name, post in assign(list(drones), AREAS, asked or {}, 60, 10).items()}
+
+
+ANCHOR = Hoverer("anchor", "A", "A", (0, 0), True, has_arrived=True, user_limit=20)
+RESERVE = Hoverer("reserve", None, None, (300, 0), True, user_limit=20)
+
+
+def test_a_low_anchor_is_relieved_before_it_leaves():
+    assert posts(ANCHOR._replace(spare_s=100), RESERVE) == {"anchor": "A", "reserve": None}
+    low = ANCHOR._replace(spare_s=80)
+    assert posts(low, RESERVE) == {"anchor": "A", "reserve": "A"}
+    assert posts(low, RESERVE._replace(post="A", place=(0, 0), has_arrived=True)) == {"anchor": None, "reserve": "A"}
+
+
+def test_one_radio_does_not_cover_a_crowd():
+    spares = [RESERVE._replace(name=f"reserve {number}") for number in range(3)]
+    assert list(posts(ANCHOR._replace(users=50), *spares).values()).count("A") == 3
+
+
+def test_an_anchor_that_is_moved_is_covered():
+    assert posts(ANCHOR, RESERVE, asked={"anchor": ("B", "demand")}) == {"anchor": "B", "reserve": "A"}
+
+
+points = st.tuples(st.integers(-400, 400), st.integers(-400, -60))
+
+
+@settings(max_examples=25)
+@given(st.lists(st.lists(points, min_size=1, max_size=3), min_size=2, max_size=4))
+def test_no_route_passes_over_anothers_pad_or_shares_its_layer(wishes):
+    homes = [home(40 * number, 1500 + 5 * number) for number in range(len(wishes))]
+    traffic = [Traffic(str(number), each.place, [], None) for number, each in enumerate(homes)]
+    for own, start, wish in zip(traffic, homes, wishes, strict=True):
+        others = [other for other in traffic if other is not own]
+        own.routes.append(route := CHARTER.route(stops(*wish, (0, 350)), start, None, None, others))
+        ring = [ORIGIN.offset_m(stop.place) for stop in route.stops]
+        for leg in plane.edges(ring):
+            assert plane.point_to_line_m((0, 200), *leg) > 50 + FLIGHT.margin_m
+            assert all(plane.point_to_line_m(ORIGIN.offset_m(o.pad), *leg) > FLIGHT.separation_m for o in others)
+        assert 1520 + FLIGHT.height_m <= route.altitude_amsl_m < start.altitude_amsl_m + FLIGHT.ceiling_above_home_m
+    for one, other in itertools.combinations(traffic, 2):
+        assert abs(one.routes[0].altitude_amsl_m - other.routes[0].altitude_amsl_m) >= FLIGHT.layer_m
+
+
+@pytest.mark.parametrize(
+    ("point", "start", "why"),
+    [
+        ((900, 0), home(0), "outside the fence"),
+        ((0, 50), home(110), "its pad is within"),
+        ((0, 50), home(0, 1300), "layer"),
+    ],
+)
+def test_what_cannot_be_routed_says_why(point, start, why):
+    with pytest.raises(Unroutable, match=why):
+        CHARTER.route(stops(point), start, None, None, [Traffic("other", home(100).place, [], None)])
+
+
+def test_a_tour_exports_as_a_plan_with_its_fence(tmp_path):
+    route = CHARTER.route(stops((0, 50), (0, 350)), home(0), None, None, [])
+    (file := tmp_path / "tour.plan").write_text(json.dumps(plan := plan_file(route, home(0), FLIGHT.fence, 10)))
+    items = plan["mission"]["items"]
+    assert read_fence(file) == FLIGHT.fence
+    assert (items[0]["command"], items[-1]["command"], {item["frame"] for item in items}) == (22, 21, {0})
+    assert [item["params"][6] for item in items[:-1]] == [1560] * (len(items) - 1)
+    assert sum(item["params"][0] for item in items) == 20
+
+
+class Office:
+    def __init__(self, **flight):
+        self.orders = []
+        self.desk = Desk(Papers(), lambda _, order: self.orders.append(order) or len(self.orders), lambda *_: None)
+        self.desk.charter, self.desk.intents = CHARTER, {"one": Intent(stops((100, 0)), "it is needed", "A", 0.1)}
+        self.flight = FlightStatus(state="grounded", authority="approve", launch="approved", home=home(0))
+        self.hear(**flight)
+
+    def hear(self, now_s=0, **flight):
+        self.flight = self.flight.model_copy(update=flight)
+        self.desk.vehicles = {"one": Vehicle("one", ORIGIN, self.flight, NodeTime(boot="b", monotonic_s=now_s))}
+        self.desk.review(now_s)
+        return self.desk.docket("one")
+
+
+def test_only_the_move_that_was_shown_is_approved():
+    office = Office()
+    shown = office.hear().proposal
+    office.desk.intents = {"one": Intent(stops((-100, 0)), "it is needed elsewhere")}
+    newer = office.hear().proposal
+    with pytest.raises(Refused, match="has changed"):
+        office.desk.approve("one", "operator", shown.id)
+    assert office.orders == []
+    office.desk.approve("one", "operator", newer.id)
+    assert [(order.route, order.approved_by, order.resume) for order in office.orders] == [
+        (newer.route, "operator", False)
+    ]
+
+
+def test_a_rejected_move_is_not_proposed_again():
+    office = Office()
+    office.desk.reject("one", "operator", None)
+    assert (office.hear().proposal, office.orders) == (None, [])
+
+
+def test_the_planner_leaves_a_held_or_overridden_vehicle_alone():
+    office = Office(authority="auto", launch="auto")
+    office.desk.stop("one", "operator", "hold")
+    office.hear(999, state="holding", airborne=True, order=OrderResult(number=2, outcome="accepted"))
+    assert [order.action for order in office.orders] == ["fly", "hold"]
+    office.desk.fly("one", "operator", None)
+    office.hear(1000, state="overridden", order=OrderResult(number=3, outcome="accepted"))
+    office.hear(9999)
+    assert [order.resume for order in office.orders] == [False, False, True]
+
+
+def test_a_refused_order_is_tried_again_ever_more_slowly():
+    office = Office(authority="auto", launch="auto")
+    for now_s in range(1, 100):
+        docket = office.hear(now_s, order=OrderResult(number=len(office.orders), outcome="refused", reason="no GPS"))
+    assert [order.issued.monotonic_s for order in office.orders] == [0, 11, 32, 73] and "no GPS" in docket.problem
