@@ -10,17 +10,21 @@ from coordinator.communities import read_communities
 from coordinator.placement.settings import StrategySettings
 from coordinator.settings import Area, Flight, Radio
 from skycache.address import DEFAULT_COORDINATOR_PORT, Address
+from skycache.connection import Connection
 from skycache.errors import UserError
 from skycache.fence import Zone
+from skycache.flight_limits import FlightLimits
 from skycache.geo import LatLon
 from skycache.keys import COORDINATOR
 from skycache.messages import AreaName, Name, NodeRole
+from skycache.node_settings import NodeSettings, OriginSettings
 from skycache.settings import (
     Duration,
     LocalPath,
     Section,
     SettingsFile,
     Size,
+    merged,
     one_or_more,
     place_in,
     read_table,
@@ -36,6 +40,16 @@ def _host(text: str) -> str:
     return text.strip("[]")
 
 
+def _link(text: str) -> str:
+    return str(Connection.parse(text))
+
+
+def _origin(given: str | dict[str, Any]) -> str | dict[str, Any]:
+    OriginSettings.model_validate(given)
+    return given
+
+
+Origin = Annotated[str | dict[str, Any], AfterValidator(_origin)]  # passed on to the nodes as it was typed
 Host = Annotated[str, AfterValidator(_host)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 
@@ -60,7 +74,7 @@ class MissionNode(Section):
     capacity_bytes: Size = Field(8 << 30, ge=16 << 10)
     library: str | None = None
     uplink: bool = False
-    autopilot: str | None = None
+    autopilot: Annotated[str, AfterValidator(_link)] | None = None
     settings: dict[str, Any] = {}  # any other node settings, passed on as they are
 
     @model_validator(mode="after")
@@ -98,7 +112,7 @@ class Mission(SettingsFile):
     communities: LocalPath | None = None
     community: tuple[Community, ...] = ()
     tolerable_delay_s: Duration = 30
-    origin: Annotated[tuple[str | dict[str, Any], ...], BeforeValidator(one_or_more)] = ()
+    origin: Annotated[tuple[Origin, ...], BeforeValidator(one_or_more)] = ()
     coordinator: MissionCoordinator
     planner: StrategySettings = StrategySettings()
     radio: Radio = Radio()
@@ -191,6 +205,8 @@ def _checked(node: MissionNode, at: int, path: Path, mission: Mission, communiti
         )
     if node.autopilot and not mission.flight:
         raise refuse("autopilot", "an aircraft needs a fence; add a [flight] table that names one")
+    if node.settings:
+        _check_settings(node, at, path, mission.flight)
     if other := next((other for other in mission.node[:at] if other.fleet_address == node.fleet_address), None):
         raise refuse("address", f"{node.name} has the same address and fleet_port as {other.name}; change one")
     if node.home:
@@ -202,3 +218,14 @@ def _checked(node: MissionNode, at: int, path: Path, mission: Mission, communiti
             must_be_inside=bool(node.autopilot),
         )
     return node.model_copy(update={"community": node.community and communities[node.community.casefold()]})
+
+
+def _check_settings(node: MissionNode, at: int, path: Path, flight: Flight | None) -> None:
+    """Now, and not when the node first starts in the field."""
+    given: dict[str, Any] = {"key": "node.key"}
+    if node.autopilot and flight:
+        given["flight"] = {
+            "connection": node.autopilot,
+            **flight.model_dump(by_alias=True, include=set(FlightLimits.model_fields)),
+        }
+    validated(NodeSettings, merged(given, node.settings), path, {}, under=("node", at, "settings"))

@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterator, Mapping
 
-from coordinator.ferry.timetable import period_s
+from coordinator.ferry.timetable import leads_s, period_s
 from coordinator.world import Decision, World
 from skycache.messages import MAX_BODY_CHARACTERS
 from skycache.plans import Plan
@@ -24,7 +24,8 @@ def plans_of(world: World, decision: Decision, wants_popularity: set[str]) -> It
         key_id_of(item): _significant(pooled[item] / sum(pooled[each] for each in top)) for item in top if pooled[item]
     }
     for name, node in world.nodes.items():
-        areas = next((tour.areas for tour in decision.tours if name in tour.ferries), [])
+        tour = next((tour for tour in decision.tours if name in tour.ferries), None)
+        areas, leads = (tour.areas, leads_s(tour, world.physics)) if tour else ([], {})
         legs = decision.legs.get(name, {})
         period = period_s(decision.tours, node.area, world.physics) if node.area else None
         hops = world.hops.get(node.area or "", {})
@@ -46,6 +47,7 @@ def plans_of(world: World, decision: Decision, wants_popularity: set[str]) -> It
                 area=node.area,
                 ferry_period_s=period and max(1, round(period)),
                 serves=tuple(server.name for area in areas for server in world.servers[area]),
+                leads_s={server.name: round(leads[area], -1) for area in areas for server in world.servers[area]},
                 popularity=popularity if name in wants_popularity else {},
             ),
         )
@@ -54,7 +56,13 @@ def plans_of(world: World, decision: Decision, wants_popularity: set[str]) -> It
 def gist(plan: Plan) -> int:
     """Equal for plans that differ only in the order of their holdings, which is no reason to send one."""
     legs: Mapping[str, frozenset[object]] = {node: frozenset(parts) for node, parts in plan.legs.items()}
-    rest = plan.relayed, plan.area, plan.ferry_period_s, plan.serves, frozenset(plan.popularity.items())
+    rest = (
+        plan.relayed,
+        plan.area,
+        plan.ferry_period_s,
+        plan.serves,
+        frozenset((*plan.popularity.items(), *plan.leads_s.items())),
+    )
     return hash(
         (frozenset(plan.holdings), plan.firm.bit_length(), frozenset(plan.drops), frozenset(legs.items()), rest)
     )

@@ -17,7 +17,7 @@ from skycache.errors import UserError
 from skycache.flight_limits import FlightLimits
 from skycache.keys import COORDINATOR, Identity, write_private
 from skycache.messages import Role
-from skycache.settings import FORMAT
+from skycache.settings import FORMAT, merged
 from skycache.text import read_text
 
 Table = dict[str, Any]
@@ -42,15 +42,6 @@ def _coordinators(mission: Mission, *, by_uplink: bool = False) -> list[str]:
         for host in (own.address, own.standby_address, by_uplink and own.uplink_address)
         if host
     ]
-
-
-def merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
-    nested = {
-        key: merged(table[key], value)
-        for key, value in changes.items()
-        if isinstance(value, dict) and isinstance(table.get(key), dict)
-    }
-    return {**table, **changes, **nested}
 
 
 def node_table(mission: Mission, node: MissionNode) -> Table:

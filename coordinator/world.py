@@ -41,6 +41,7 @@ class NodeView:
     links: frozenset[str] = frozenset()  # free ones, to nodes that stay put
     stay_s: float = math.inf  # until it leaves its area
     can_fly: bool = False
+    is_heard: bool = False  # its wants reach the base over an uplink
 
 
 class Access(NamedTuple):

@@ -17,9 +17,9 @@ from onboard.mesh.reporter import Reporter
 from onboard.mesh.routes import PeerRoutes
 from onboard.mesh.uploads import UploadRoutes
 from onboard.node import Node
-from onboard.settings import NodeSettings
 from skycache import reports
 from skycache.client import FleetClient, new_session
+from skycache.node_settings import NodeSettings
 
 if TYPE_CHECKING:
     from onboard.flight.pilot import Pilot

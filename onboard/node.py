@@ -25,7 +25,6 @@ from onboard.serve.published import Published
 from onboard.serve.pulled import Pulled
 from onboard.serve.router import Router
 from onboard.serve.waiting import WaitingRoom
-from onboard.settings import NodeSettings
 from onboard.store.holdings import Holdings
 from onboard.store.ledger import Ledger
 from onboard.store.library import Library
@@ -35,6 +34,7 @@ from onboard.store.upkeep import keep_scrubbing, keep_tidy
 from skycache.daemon import Tasks, allow_many_files
 from skycache.guard import Guard
 from skycache.keys import Identity
+from skycache.node_settings import NodeSettings
 from skycache.server import api, serve
 
 log = logging.getLogger(__name__)

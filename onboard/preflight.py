@@ -12,7 +12,6 @@ from typing import Literal, NamedTuple
 
 import aiohttp
 
-from onboard.settings import NodeSettings
 from onboard.store.disk import Disk
 from skycache.address import Address, listen
 from skycache.client import Declined, FleetClient, Mistrusted, Unreachable, new_session
@@ -20,6 +19,7 @@ from skycache.database import claim_folder
 from skycache.errors import UserError
 from skycache.folder import require_content
 from skycache.keys import Identity
+from skycache.node_settings import NodeSettings
 from skycache.plans import PLAUSIBLE_UNIX_S
 from skycache.units import format_size
 

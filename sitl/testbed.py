@@ -13,7 +13,7 @@ import aiohttp
 
 from coordinator.commands.operator import Operator
 from coordinator.mission import Mission, read_mission
-from coordinator.provision import Table, merged, provision, write_table
+from coordinator.provision import Table, provision, write_table
 from coordinator.settings import OperatorSettings
 from coordinator.views import FleetView, NodeRow
 from sitl.backends import Backend, Pad
@@ -26,7 +26,7 @@ from skycache.daemon import Tasks
 from skycache.errors import UserError
 from skycache.geo import LatLon, Position
 from skycache.keys import COORDINATOR
-from skycache.settings import load_settings
+from skycache.settings import load_settings, merged
 
 STARTING_S = 120
 _FIRST_ADDRESS = "127.0.0.1"

@@ -50,6 +50,7 @@ class Plan(Message):
     area: AreaName | None = None
     ferry_period_s: Amount | None = Field(None, gt=0)  # between visits to this node; None if no ferry comes
     serves: tuple[Name, ...] = ()  # the nodes that a ferry visits, in order, and whose wants it fetches
+    leads_s: dict[Name, Amount] = {}  # from the base to each of those
     popularity: dict[KeyId, Amount] = {}  # shares of the fleet's requests, for a node whose policy uses them
 
 

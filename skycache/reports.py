@@ -89,6 +89,7 @@ class Want(Message):
     pulled: bool = False
     segments: Mask | None = None  # None: all of them
     askers: Amount = 1
+    patience_s: Amount = 0  # how much longer someone will wait for it, as of this report
     accepts: dict[Literal["accept", "accept-encoding", "accept-language"], Text] = {}
 
 

@@ -193,8 +193,14 @@ def load_settings(model: type[S], file: Path | None, flags: Mapping[str, object]
     return validated(model, values, file, sources)
 
 
-def validated(model: type[S], values: object, file: Path | None, sources: Mapping[tuple[object, ...], str]) -> S:
-    """`sources` says which settings came from somewhere other than the file."""
+def validated(
+    model: type[S],
+    values: object,
+    file: Path | None,
+    sources: Mapping[tuple[object, ...], str],
+    under: tuple[str | int, ...] = (),
+) -> S:
+    """`sources` says which settings came from somewhere other than the file, and `under` where in it they stand."""
     try:
         return model.model_validate(values, context={"folder": file.parent if file else ""})
     except ValidationError as error:
@@ -203,7 +209,7 @@ def validated(model: type[S], values: object, file: Path | None, sources: Mappin
         where = (
             sources.get(problem["loc"][:2])
             or sources.get(problem["loc"][:1])
-            or (place_in(file, problem["loc"]) if file else "settings")
+            or (place_in(file, (*under, *problem["loc"])) if file else "settings")
         )
         raise UserError(f"{where}: {_explain(model, problem)}") from None
 
@@ -211,3 +217,12 @@ def validated(model: type[S], values: object, file: Path | None, sources: Mappin
 def one_or_more(value: object) -> object:
     """A list may be given as its one item, or as a variable's text with spaces between the items."""
     return value.split() if isinstance(value, str) else [value] if isinstance(value, dict) else value
+
+
+def merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    nested = {
+        key: merged(table[key], value)
+        for key, value in changes.items()
+        if isinstance(value, dict) and isinstance(table.get(key), dict)
+    }
+    return {**table, **changes, **nested}

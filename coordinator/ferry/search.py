@@ -1,19 +1,20 @@
-"""Tours for the most requests reached in time: a busy area may be visited twice in a lap. No I/O."""
+"""Tours for the most requests reached in time: a busy area near the base may get a shuttle of its own. No I/O."""
 
 import math
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from coordinator.ferry.timetable import coverage, cycle_s, tour_of
-from coordinator.ferry.tours import within_battery
-from coordinator.world import Tour, World
+from coordinator.ferry.timetable import coverage, cycle_s, fetching, tour_of
+from coordinator.ferry.tours import in_order, within_battery
+from coordinator.world import BASE, Tour, World
 
 _STEPS = 12_000
 _STOP_STEPS = 400_000  # bounds the work for a large fleet
 _MOST_STOPS = 40
-_MOST_VISITS = 2  # to one area in a lap: wants are filled, and news is heard, only at the base
+_MOST_VISITS = 4  # to one stop in a lap
 _SECOND_FERRY = 0.4  # what a second ferry in the same window adds, as a share of what the first does
 _OWN_TASTE = 0.6  # what a ferry adds by carrying for one area alone, and not for the average of many
+_FETCHED = 3  # what fetching to order adds: it can meet any request, where a stock meets about one in four
 _FLIGHT_COST = 0.05  # for an hour's lap: of two tours that serve alike, the shorter wins
 _LAP_SLACK = 0.92  # of the battery, to leave time for the holds to grow
 
@@ -21,28 +22,33 @@ _LAP_SLACK = 0.92  # of the battery, to leave time for the holds to grow
 class Judge:
     def __init__(self, world: World, weights: Mapping[str, float]) -> None:
         self._physics = world.physics
-        self._weights = {area: weights[area] / (sum(weights.values()) or 1) for area in weights}
-        self._known: dict[Tour, dict[str, float]] = {}
+        self._heard = {node.area for node in world.nodes.values() if node.area and node.is_heard}
+        self.weights = {area: weights[area] / (sum(weights.values()) or 1) for area in weights}
+        self._known: dict[Tour, tuple[dict[str, float], dict[str, float]]] = {}
 
     def __call__(self, tours: Sequence[Tour]) -> float:
         """The weighted share of requests reached in time, less a whole one for each promise that is broken."""
         physics, score = self._physics, 0.0
-        missed, summed = dict.fromkeys(self._weights, 1.0), dict.fromkeys(self._weights, 0.0)
+        missed, summed = dict.fromkeys(self.weights, 1.0), dict.fromkeys(self.weights, 0.0)
+        unfetched = dict(missed)
         for tour in tours:
             lap_s = tour.lap_s
             score -= _FLIGHT_COST * lap_s / 3600
             if lap_s > _LAP_SLACK * physics.endurance_s:
                 score -= 2 * lap_s / (_LAP_SLACK * physics.endurance_s) if lap_s > physics.endurance_s else 0.5
             score -= max(0, cycle_s(tour, physics) / len(tour.ferries) / physics.longest_gap_s - 1)
-            if tour not in self._known:
-                self._known[tour] = coverage(tour, physics)
-            for area, share in self._known[tour].items():
+            shares, fetched = self._known.get(tour) or self._known.setdefault(
+                tour, (coverage(tour, physics), fetching(tour, physics, self._heard))
+            )
+            for area, share in shares.items():
                 missed[area] *= (1 - share) ** len(tour.ferries)  # nothing keeps them evenly spaced for long
+                unfetched[area] *= (1 - fetched[area]) ** len(tour.ferries)
                 summed[area] += share * len(tour.ferries)
-                score += self._weights[area] * share * len(tour.ferries) * _OWN_TASTE / len(self._known[tour])
-        for area, weight in self._weights.items():
+                score += self.weights[area] * share * len(tour.ferries) * _OWN_TASTE / len(shares)
+        for area, weight in self.weights.items():
             reached = 1 - missed[area]
             score += weight * (reached + _SECOND_FERRY * min(1, summed[area] - reached)) - (reached == 0)
+            score += weight * _FETCHED * (1 - unfetched[area])
         return score
 
 
@@ -60,20 +66,29 @@ def _varied(lists: list[list[str]], areas: Sequence[str], chance: random.Random)
         here, there = chance.randrange(len(source)), chance.randrange(len(target))
         source[here], target[there] = target[there], source[here]
     else:  # add a stop, or go round a stretch once more
-        source[last:last] = source[first:last] if kind == 4 else [chance.choice(areas)]
+        source[last:last] = source[first:last] if kind == 4 else [chance.choice((BASE, *areas))]
     return [_tidied(stops) for stops in lists]
 
 
 def _tidied(stops: list[str]) -> list[str]:
-    kept: list[str] = []
+    kept = [BASE]
     for stop in stops:
-        if kept[-1:] != [stop] and kept.count(stop) < _MOST_VISITS:
+        if kept[-1] != stop and kept.count(stop) < _MOST_VISITS:
             kept.append(stop)
-    return kept[:_MOST_STOPS]
+    kept = kept[1 : _MOST_STOPS + 1]
+    return kept[:-1] if kept[-1:] == [BASE] else kept
+
+
+def _with_shuttles(world: World, ferries: int, judge: Judge) -> Iterator[list[list[str]]]:
+    """The areas that gain most from a ferry of their own get one, and the other ferries go round the rest."""
+    areas = world.cut_off
+    ranked = sorted(areas, key=lambda area: -judge([tour_of(world, ["ferry"], [area])]))
+    for count in range(1, min(ferries, len(areas))):
+        yield [*([area] for area in ranked[:count]), *[in_order(world, ranked[count:])] * (ferries - count)]
 
 
 def best_tours(world: World, ferries: Sequence[str], judge: Judge) -> list[Tour]:
-    """Simulated annealing from the partitioned tours, with a fixed seed so that the same fleet gets the same answer."""
+    """Simulated annealing from the best plain tours, with a fixed seed so that the same fleet gets the same answer."""
     plain = [within_battery(world, ferries, parts) for parts in (1, len(ferries))]
     areas = world.cut_off
     if not areas or not ferries or len(areas) > len(ferries) * _MOST_STOPS // 2:
@@ -85,6 +100,7 @@ def best_tours(world: World, ferries: Sequence[str], judge: Judge) -> list[Tour]
         keys = [(ferry, *stops) for ferry, stops in zip(ferries, lists, strict=True) if stops]
         return [made.get(key) or made.setdefault(key, tour_of(world, key[:1], key[1:])) for key in keys]
 
+    lists = max((lists, *_with_shuttles(world, len(ferries), judge)), key=lambda each: judge(tours_of(each)))
     chance, best = random.Random(0), tours_of(lists)
     score = best_score = judge(best)
     steps = min(_STEPS, 60 * (len(areas) * len(ferries)) ** 2, _STOP_STEPS // (len(areas) + 3 * len(ferries)))

@@ -1,7 +1,7 @@
 """What a tour is worth to the areas on it. No I/O."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Literal
 
 from coordinator.world import BASE, Access, Physics, Tour, Visit, World
@@ -46,6 +46,44 @@ def coverage(tour: Tour, physics: Physics) -> dict[str, float]:
         for area, own in ends.items()
         if area != BASE
     }
+
+
+def _approaches(tour: Tour, physics: Physics) -> Iterator[tuple[str, float, float, float]]:
+    """For each visit to an area in a lap: when the ferry is there, when it last left the base, and when, before
+    that, it last left this area."""
+    clock_s, half_s = 0.0, passing_s(physics) / 2
+    left_s: dict[str, float] = {}
+    heard_s: dict[str, float] = {}
+    for lap in range(2):
+        for visit in tour.visits:
+            if lap and visit.area != BASE:
+                yield visit.area, clock_s, left_s.get(BASE, -math.inf), heard_s.get(visit.area, -math.inf) + half_s
+            heard_s = dict(left_s) if visit.area == BASE else heard_s
+            left_s[visit.area] = clock_s + visit.hold_s
+            clock_s += visit.hold_s + visit.leg_s
+
+
+def fetching(tour: Tour, physics: Physics, heard: Container[str]) -> dict[str, float]:
+    """For each area, the share of its requests for which one ferry could fetch anything from the base in time.
+
+    The base knows at once what the areas in `heard` ask for. The others' requests are carried there first.
+    """
+    cycle, shares = cycle_s(tour, physics), dict.fromkeys(tour.areas, 0.0)
+    known_s: dict[str, float] = {}
+    for area, there_s, loaded_s, carried_s in _approaches(tour, physics):
+        newest_s = loaded_s if area in heard else carried_s
+        oldest_s = max(there_s - physics.tolerable_delay_s, known_s.get(area, newest_s - tour.lap_s))
+        known_s[area] = newest_s
+        shares[area] = min(tour.lap_s / cycle, shares[area] + max(0, newest_s - oldest_s) / cycle)
+    return shares
+
+
+def leads_s(tour: Tour, physics: Physics) -> dict[str, float]:
+    """The shortest time from the base's reach to each area's."""
+    leads: dict[str, float] = {}
+    for area, there_s, loaded_s, _ in _approaches(tour, physics):
+        leads[area] = min(leads.get(area, tour.lap_s), max(0, there_s - loaded_s - passing_s(physics)))
+    return leads
 
 
 def period_s(tours: Sequence[Tour], area: str, physics: Physics) -> float | None:

@@ -146,6 +146,16 @@ class Dispatch:
         age_s = self._fleet[station.name].age_s(now_s) or 0
         spare_s = math.inf if flight.spare_s is None else flight.spare_s - age_s * flight.airborne
         place = origin.offset_m(flight.position.place) if flight.position else (0, 0)
+        pad = origin.offset_m(flight.home.place) if flight.home else place
         return Hoverer(
-            station.name, own, docket.post, place, is_ours and is_charged, not is_ours, flight.arrived, spare_s, *users
+            station.name,
+            own,
+            docket.post,
+            place,
+            is_ours and is_charged,
+            not is_ours,
+            flight.arrived,
+            spare_s,
+            *users,
+            pad,
         )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from skycache.plane import Point
 
 CHARGED_PERCENT = 80
+_BEGUN_SLACK = 1.5
 
 
 class Hoverer(NamedTuple):
@@ -22,6 +23,7 @@ class Hoverer(NamedTuple):
     spare_s: float = math.inf
     users: int = 0
     user_limit: int = 1
+    pad: Point = (0, 0)
 
 
 class Post(NamedTuple):
@@ -58,11 +60,14 @@ def assign(
 
     def is_low(drone: Hoverer, area: str) -> bool:
         """Whether it must leave before a reserve that set out now had been there for a while."""
-        reserves_s = [
-            flight_s(other, area) for other in drones if other is not drone and other.post is None and other.can_go
-        ]
-        return drone.spare_s < lead_s + (
-            min(reserves_s, default=0) if drone.post == area else 2 * flight_s(drone, area)
+        if drone.post != area:
+            return drone.spare_s < lead_s + 2 * flight_s(drone, area)
+        fresher = [other for other in drones if other.can_go and other.spare_s > drone.spare_s]
+        # A relief that has begun is not called off just because the reserve has come nearer.
+        if begun := [math.dist(other.pad, areas[area]) / speed_m_s for other in fresher if other.post == area]:
+            return drone.spare_s < _BEGUN_SLACK * (lead_s + max(begun))
+        return drone.spare_s < lead_s + min(
+            (flight_s(o, area) for o in drones if o.post is None and o.can_go), default=0
         )
 
     for drone in drones:  # a strategy may move an anchor, and then sends another to cover for it

@@ -1,5 +1,6 @@
 """Zhong et al., MDC²: `mdc2-probabilistic`, `mdc2-stable`, and their baseline `random`."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -14,8 +15,13 @@ _FASTEST = 2  # a second, for any transition; it keeps the number of steps small
 
 
 def _rounded(rate: float) -> float:
-    """To a quarter of an octave, so that the model is solved for a few dozen cases and not for every item."""
-    return 2 ** (round(4 * math.log2(min(rate, _FASTEST))) / 4) if rate > 1e-7 else 0
+    """To half an octave, so that the model is solved for a few dozen cases and not for every item."""
+    return 2 ** (round(2 * math.log2(min(rate, _FASTEST))) / 2) if rate > 1e-7 else 0
+
+
+@functools.lru_cache(1 << 16)
+def _service_rate(size_bytes: int, link_bytes_per_s: float) -> float:
+    return _rounded(1 / (_REQUEST_DELAY_S + size_bytes / link_bytes_per_s))
 
 
 class Random(Strategy):
@@ -54,13 +60,16 @@ class Random(Strategy):
             / (sum(i.room_bytes for i in world.items.values()) or 1)
         )
         characteristic_s = max(slots, 1) * span_s / (sum(demand.values()) or 1)
+
+        @functools.cache
+        def share(request: float, service: float) -> float:
+            eviction = _rounded(fluid.che_eviction_rate(request, characteristic_s))
+            rates = fluid.Rates(request, service, eviction, leaving, leaving)
+            return fluid.best_share(rates, self.settings.frame_s, self.settings.pending_weight)
+
         for item in sorted(world.items.values(), key=lambda item: -demand[item.id]):
             request = _rounded(demand[item.id] / span_s / len(nodes))
-            service = _rounded(1 / (_REQUEST_DELAY_S + item.size_bytes / world.physics.link_bytes_per_s))
-            rates = fluid.Rates(
-                request, service, _rounded(fluid.che_eviction_rate(request, characteristic_s)), leaving, leaving
-            )
-            yield item, fluid.best_share(rates, self.settings.frame_s, self.settings.pending_weight)
+            yield item, share(request, _service_rate(item.size_bytes, world.physics.link_bytes_per_s))
 
 
 class Probabilistic(Random):

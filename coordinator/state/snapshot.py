@@ -154,6 +154,7 @@ class Surveyor:
             # A ferry with no autopilot is carried round by someone, and still needs its tour and its load.
             can_fly=is_ours
             or (node.role == "ferry" and status is not None and (flight is None or flight.state == "watching")),
+            is_heard=status is not None and any(link.metered for link in status.links),
         )
 
     @staticmethod

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from onboard import preflight
 from onboard.preflight import Finding
-from onboard.settings import NodeSettings
 from skycache.errors import UserError
+from skycache.node_settings import NodeSettings
 from skycache.settings import load_settings
 from skycache.text import printable
 

@@ -6,8 +6,8 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
-from onboard.settings import NodeSettings
 from onboard.store.fsck import check_store
+from skycache.node_settings import NodeSettings
 from skycache.settings import load_settings
 from skycache.units import format_size
 

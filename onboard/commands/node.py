@@ -10,12 +10,12 @@ from pathlib import Path
 import uvloop
 
 from onboard.node import Node, open_node
-from onboard.settings import NodeSettings
 from skycache.address import Address, listen
 from skycache.daemon import keep_reloading, stop_event
 from skycache.errors import UserError
 from skycache.folder import require_content
 from skycache.keys import Identity
+from skycache.node_settings import NodeSettings
 from skycache.notify import feed_watchdog, notify
 from skycache.settings import load_settings
 

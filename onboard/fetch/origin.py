@@ -6,20 +6,17 @@ import re
 import ssl
 from collections.abc import AsyncIterable, AsyncIterator
 from email.utils import formatdate
-from typing import Any
-from urllib.parse import quote, urljoin
+from urllib.parse import urljoin
 
 import aiohttp
-from pydantic import Field, field_validator, model_validator
 from yarl import URL
 
 from onboard.clock import now_s
 from onboard.fetch.failures import OriginFailed
 from onboard.fetch.uplink import REQUEST_BYTES, Uplink
 from onboard.rules.fields import Fields, Headers, end_to_end, joined, whole_number, without
-from onboard.rules.freshness import Overrides
 from skycache.errors import UserError
-from skycache.settings import HttpUrl, LocalPath
+from skycache.node_settings import OriginSettings
 
 CONNECT_TIMEOUT_S = 10
 SILENCE_TIMEOUT_S = 30
@@ -30,32 +27,6 @@ _DOUBTED_S = 30
 _NOT_FORWARDED = re.compile(r"host|expect|forwarded|x-forwarded-.*|x-real-ip|x-(original|rewrite)-url|x-.*method.*")
 _SOUND_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 _CONTROLS = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
-_URL_CHARACTERS = "/%:@!$&'()*+,;=[]"
-
-
-class OriginSettings(Overrides):
-    url: HttpUrl
-    prefix: str = "/"
-    host: str | None = Field(None, pattern=r"^[A-Za-z0-9._-]+$")
-    ca_file: LocalPath | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_flag(cls, value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        prefix, equals, url = value.partition("=")
-        return {"prefix": prefix, "url": url} if equals and "://" not in prefix else {"url": value}
-
-    @field_validator("prefix")
-    @classmethod
-    def _sound_prefix(cls, text: str) -> str:
-        parts = [part for part in text.split("/") if part]
-        if not text.startswith("/") or {".", ".."} & set(parts) or re.search("[?#]", text):
-            raise ValueError(f"{text!r} is not a path; write it like /news")
-        if parts[:1] in (["library"], ["_sky"]):
-            raise ValueError(f"/{parts[0]} is the node's own; choose another prefix")
-        return quote("/".join(("", *parts, "")), _URL_CHARACTERS)
 
 
 def _failure(error: Exception) -> OriginFailed:

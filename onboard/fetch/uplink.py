@@ -5,23 +5,15 @@ import math
 from collections import Counter
 from collections.abc import Callable
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel
 
 from onboard.clock import now_s
 from onboard.fetch.failures import OriginFailed
 from onboard.metrics import Metrics
-from skycache.settings import Duration, Section, Size
+from skycache.node_settings import UplinkSettings
 
 REQUEST_BYTES = 1000  # about what the heads of a request and its reply cost
 _BURST_S = 0.25
-
-
-class UplinkSettings(Section):
-    enabled: bool = True
-    budget_bytes: Size | None = None  # in each period
-    period_s: Duration = Field(86400, gt=0)
-    client_share: float = Field(0.2, gt=0, le=1)
-    rate_bytes: Size | None = Field(None, gt=0)  # each second
 
 
 class Spending(BaseModel):

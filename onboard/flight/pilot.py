@@ -17,13 +17,13 @@ from onboard.flight.actions import Failed
 from onboard.flight.gate import Gate
 from onboard.flight.journal import Journal
 from onboard.flight.memory import Memory, Override
-from onboard.flight.settings import FlightSettings
 from onboard.flight.vehicle import Vehicle
 from onboard.mesh.post import PostOffice
 from onboard.metrics import Metrics
 from onboard.store.disk import write_durably
 from skycache.daemon import Tasks
 from skycache.errors import UserError
+from skycache.node_settings import FlightSettings
 from skycache.plans import Order
 from skycache.reports import AuditEntry, FlightStatus, NodeTime
 

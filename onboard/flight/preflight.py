@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 
 from onboard.clock import now_s
 from onboard.flight.actions import is_harmless
-from onboard.flight.settings import FlightSettings
 from onboard.flight.vehicle import Vehicle
 from onboard.preflight import Finding
 from skycache.airspace import Airspace
@@ -13,6 +12,7 @@ from skycache.errors import UserError
 from skycache.fence import zones_around
 from skycache.fence_items import items_of
 from skycache.geo import LatLon
+from skycache.node_settings import FlightSettings
 
 LISTEN_S = 8
 FENCE_POINTS = 64  # what flight boards hold

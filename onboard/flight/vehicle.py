@@ -18,11 +18,11 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from onboard.clock import now_s
 from onboard.flight.actions import Action, Failed
-from onboard.flight.connection import Connection
 from onboard.flight.link import Link, frames_in, new_parser
 from onboard.flight.mission import WireItem
 from onboard.flight.telemetry import Telemetry
 from skycache import px4
+from skycache.connection import Connection
 
 COMPANION_COMPONENT = 191
 ACTION_TIMEOUT_S = 30

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from onboard.clock import now_s
 from onboard.fetch.editions import Editions
@@ -12,7 +12,7 @@ from onboard.fetch.need import Need
 from onboard.fetch.supply import Supply
 from onboard.mesh.demand import DemandBook
 from onboard.mesh.errands import Errands
-from onboard.mesh.load import Wish, arrange
+from onboard.mesh.load import Wish, arrange, can_be_in_time
 from onboard.mesh.post import PostOffice
 from onboard.store.records import Record
 from skycache.plans import Plan
@@ -88,15 +88,26 @@ class Copier:
 
     def _wants(self) -> list[Want]:
         """Our own, and for a ferry those of the nodes that it serves, taken in turns so that none is starved."""
-        queues = [[wanted.want for wanted in self._demand.wanted.values()]]
-        for node in self._post.plan.serves if self._post.plan else ():
-            if held := self._post.mailbag.get("wants", node):
-                with contextlib.suppress(ValueError):
-                    queues.append(list(Wants.model_validate_json(held.envelope.body).wants))
+        queues = [[wanted.want for wanted in self._demand.wanted.values()], *(wants for _, wants, _ in self._carried())]
         turns = [
             (turn, want) for queue in queues for turn, want in enumerate(sorted(queue, key=lambda want: -want.askers))
         ]
         return [want for _, want in sorted(turns, key=lambda pair: pair[0])]
+
+    def _carried(self) -> Iterator[tuple[str, list[Want], float]]:
+        """Each node that we serve, its wants, and how old that news is."""
+        for node in self._post.plan.serves if self._post.plan else ():
+            if held := self._post.mailbag.get("wants", node):
+                with contextlib.suppress(ValueError):
+                    yield node, list(Wants.model_validate_json(held.envelope.body).wants), held.age_s(now_s())
+
+    def _awaited(self, plan: Plan) -> Iterator[Wish]:
+        for node, wants, age_s in self._carried():
+            for want in (want for want in wants if want.patience_s > age_s):
+                for wish in self._wishes([self._wanted_part(want)]):
+                    is_aboard = bool((self._supply.holdings.mask(wish.id) or 0) & wish.segments)
+                    if can_be_in_time(want.patience_s - age_s, plan.leads_s.get(node, 0), is_aboard=is_aboard):
+                        yield wish
 
     def _next_stop(self) -> str | None:
         """For a ferry: the node after the one that it met last."""
@@ -124,7 +135,7 @@ class Copier:
             for part in ((*leg, *plan.holdings[: plan.firm]), plan.holdings[plan.firm :])
         )
         room_bytes = self._store.ledger.capacity_bytes - self._store.pinned_bytes()
-        return arrange(room_bytes, urgent, wanted, firm + guessed, len(firm))
+        return arrange(room_bytes, urgent, self._awaited(plan), wanted, firm + guessed, len(firm))
 
     def _wanted_part(self, want: Want) -> tuple[Record | None, int | None]:
         """What has already come of one of our own wants is kept until the rest has."""

@@ -30,6 +30,7 @@ class Wanted:
     asked_s: float
     first_asked_s: float
     askers: set[int] = field(default_factory=set)
+    awaited_until_s: float = 0
 
 
 class DemandBook:
@@ -70,7 +71,7 @@ class DemandBook:
         faded = {key: round(_faded(*count, now_s), 2) for key, count in self._counts[shard].items()}
         return Demand(requests={key: requests for key, requests in faded.items() if requests})
 
-    def unmet(self, want: Want, client: str, now_s: float) -> bool:
+    def unmet(self, want: Want, client: str, now_s: float, awaited_until_s: float = 0) -> bool:
         """Remember a want until it has been filled. False if this client has too many already."""
         wanted = self.wanted.get(want.name)
         if wanted is None:
@@ -81,6 +82,9 @@ class DemandBook:
             wanted = self.wanted[want.name] = Wanted(want, now_s, now_s)
             self.want_changes += 1
         wanted.asked_s = now_s
+        if awaited_until_s > wanted.awaited_until_s + 1:
+            wanted.awaited_until_s = awaited_until_s
+            self.want_changes += 1
         if len(wanted.askers) < _CLIENTS:
             wanted.askers.add(hash(client))
         segments = (

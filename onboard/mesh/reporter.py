@@ -116,7 +116,8 @@ class Reporter:
         wants, room = [], _WANTS_CHARACTERS
         for wanted in self._demand.wanted.values():
             if (room := room - len(wanted.want.model_dump_json())) > 0:
-                wants.append(wanted.want)
+                patience_s = max(0, round(wanted.awaited_until_s - now_s()))
+                wants.append(wanted.want.model_copy(update={"patience_s": float(patience_s)}))
         return tuple(wants)
 
     def _report_status(self) -> None:

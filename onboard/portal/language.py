@@ -13,8 +13,8 @@ import jinja2
 from babel import Locale, dates, units
 from babel.messages import mofile, pofile
 
-from onboard.portal.settings import Language
 from onboard.rules.fields import members
+from skycache.node_settings import Language
 
 LANGUAGES: tuple[str, ...] = get_args(Language)
 _HERE = Path(__file__).parent

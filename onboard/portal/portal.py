@@ -9,11 +9,11 @@ from onboard.fetch.editions import Editions
 from onboard.fetch.mounts import Mounts
 from onboard.mesh.demand import DemandBook
 from onboard.portal.probes import Probes
-from onboard.portal.settings import PortalSettings
 from onboard.portal.shelf import Shelf
 from onboard.serve.bridge import bridge
 from onboard.serve.messages import Handler, Request, Response, plain
 from onboard.serve.waiting import WaitingRoom
+from skycache.node_settings import PortalSettings
 
 PORTAL = "/_sky/"
 

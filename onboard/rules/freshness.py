@@ -2,18 +2,10 @@
 
 import math
 from enum import Enum
-from typing import Literal
 
 from onboard.rules.fields import Fields, delta_s, directives
 from onboard.rules.reply import Moment, StoredReply
-from skycache.settings import Duration, Section
-
-
-class Overrides(Section):
-    """The operator's word on one origin. Nothing here makes a private reply public."""
-
-    fresh_for_s: Duration | None = None
-    serve_stale: Literal["allowed", "always", "never"] = "allowed"
+from skycache.node_settings import Overrides
 
 
 class Verdict(Enum):

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from onboard.rules.fields import Fields, Headers, delta_s, directives, joined, members, without
-from onboard.rules.freshness import Overrides, conditions_for, is_meant_for
+from onboard.rules.freshness import conditions_for, is_meant_for
 from onboard.rules.reply import Moment, StoredReply, strong_validator
+from skycache.node_settings import Overrides
 from skycache.segments import digest, object_id
 
 MAX_VARIANTS = 8

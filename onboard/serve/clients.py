@@ -4,25 +4,14 @@ import asyncio
 from collections import Counter
 from typing import Any
 
-from pydantic import Field
-
 from onboard.clock import now_s
 from onboard.metrics import Metrics
 from onboard.serve.connection import Connection
 from onboard.serve.messages import Handler, Response, plain
 from onboard.serve.shortcuts import Shortcuts
-from skycache.settings import Duration, Section
+from skycache.node_settings import Limits
 
 _SWEEP_S = 0.5
-
-
-class Limits(Section):
-    connections: int = Field(8192, ge=1)
-    connections_per_client: int = Field(1024, ge=1)
-    fair_share: int = Field(32, ge=1)  # one client's connections, once half of all are taken
-    header_timeout_s: Duration = Field(10, gt=0)
-    idle_timeout_s: Duration = Field(30, gt=0)
-    stall_timeout_s: Duration = Field(30, gt=0)
 
 
 class Clients:

@@ -53,7 +53,7 @@ class Published:
                 return response
             wait = wait or self._room.enter(request)
             segments = select(request, self._heads.published(found), found.size_bytes).segments if found else None
-            self._room.want(Want(name=name, segments=segments), request)
+            self._room.want(Want(name=name, segments=segments), request, wait)
             if await wait.for_a_ferry():
                 continue
             if found and (response := await self._present(request, found, None, metered=True)):

@@ -64,7 +64,7 @@ class Pulled:
         is_cut_off = pull.origin.uplink.left_bytes() <= 0 and not versions.relays()
         while is_shareable and wait.ferry_is_due and not await versions.at_hand(pull):
             if is_cut_off:
-                self._room.want(pull.as_want, request)
+                self._room.want(pull.as_want, request, wait)
             await wait.for_a_ferry()
         try:
             return await self._get(request, pull, wait.saw_a_ferry)

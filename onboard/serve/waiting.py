@@ -19,11 +19,11 @@ RETRY_AFTER_S = 30  # when there is no timetable to go by
 class Wait:
     def __init__(self, timetable: Timetable, peers: Peers, metrics: Metrics, deadline_s: float) -> None:
         self.saw_a_ferry = False
-        self._timetable, self._peers, self._metrics, self._deadline_s = timetable, peers, metrics, deadline_s
+        self._timetable, self._peers, self._metrics, self.deadline_s = timetable, peers, metrics, deadline_s
 
     @property
     def ferry_is_due(self) -> bool:
-        return self._timetable.ferry_is_due_by(self._deadline_s, now_s())
+        return self._timetable.ferry_is_due_by(self.deadline_s, now_s())
 
     async def for_a_ferry(self) -> bool:
         """False at once if none is due in time. Otherwise True, when it is worth looking again."""
@@ -36,13 +36,13 @@ class Wait:
 
     async def for_any_news(self) -> bool:
         """The same, for a node that has no timetable yet."""
-        if self._timetable.knows_catalogue or now_s() >= self._deadline_s:
+        if self._timetable.knows_catalogue or now_s() >= self.deadline_s:
             return False
         await self._pause()
         return True
 
     async def _pause(self) -> None:
-        await self._peers.changed.wait(min(0.5, self._deadline_s - now_s()))
+        await self._peers.changed.wait(min(0.5, self.deadline_s - now_s()))
         self.saw_a_ferry |= any(peer.role == "ferry" for peer in self._peers.in_reach)
 
 
@@ -57,9 +57,10 @@ class WaitingRoom:
         wait_s = min(self.tolerable_delay_s if asked_s is None else asked_s, LONGEST_WAIT_S)
         return Wait(self.timetable, self._peers, self._metrics, now_s() + wait_s)
 
-    def want(self, want: Want, request: Request) -> bool:
+    def want(self, want: Want, request: Request, wait: Wait | None = None) -> bool:
         """Whether it has been noted. A node with no peers has nobody to tell."""
-        return bool(self._peers.all) and self._demand.unmet(want, request.client, now_s())
+        until_s = wait.deadline_s if wait and wait.ferry_is_due else 0
+        return bool(self._peers.all) and self._demand.unmet(want, request.client, now_s(), until_s)
 
     def delivery_in_s(self, name: str) -> float | None:
         wanted = self._demand.wanted.get(name)

@@ -5,26 +5,13 @@ A rank may only rise, except when `epoch` changes. docs/algorithms.md gives the 
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
+from skycache.node_settings import PolicyName
 from skycache.segments import key_id_of
 
 if TYPE_CHECKING:
     from onboard.store.copy import Copy
-
-PolicyName = Literal[
-    "hits",
-    "bytes",
-    "timer",
-    "lru",
-    "lrs",
-    "priority",
-    "priority-dp",
-    "priority-tp",
-    "priority-popularity",
-    "priority-size",
-]
-DEFAULT_POLICY: PolicyName = "hits"
 
 _REMEMBERED = 20_000
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import get_args
 
 from coordinator.world import Item
-from onboard.store.policies import DEFAULT_POLICY, PolicyName
 from sitl.simulator.store import SimulatedStore
 from sitl.simulator.traces import read_trace
 from skycache.cli import flag
 from skycache.errors import UserError
+from skycache.node_settings import DEFAULT_POLICY, PolicyName
 from skycache.segments import MAX_OBJECT_BYTES, object_id
 from skycache.units import parse_size_bytes
 

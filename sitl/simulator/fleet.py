@@ -9,10 +9,10 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from coordinator.ferry.timetable import period_s
+from coordinator.ferry.timetable import leads_s, period_s
 from coordinator.planner import Planner
 from coordinator.world import BASE, Decision, Item, NodeView, Part, Physics, Tour, Visit, World
-from onboard.mesh.load import Wish, arrange
+from onboard.mesh.load import Wish, arrange, can_be_in_time
 from sitl.simulator.scenario import Counts, Method, Progress, Tally
 from sitl.simulator.store import SimulatedStore
 from skycache import px4
@@ -49,6 +49,7 @@ class Report:
     counts: Counts
     holdings: Mapping[str, int]
     wants: Sequence[str]
+    waiting: Sequence["Asked"]
     requests: int
 
 
@@ -141,7 +142,15 @@ class Fleet:
             area = drone.name if drone.site else None
             held = report.holdings if report else {}
             nodes[drone.name] = NodeView(
-                drone.name, role, room_bytes, area, drone.place, held, links, can_fly=not drone.site
+                drone.name,
+                role,
+                room_bytes,
+                area,
+                drone.place,
+                held,
+                links,
+                can_fly=not drone.site,
+                is_heard=bool(drone.site and drone.site.uplink),
             )
             if report and area:
                 requests += [(area, item) for item in drone.log[self._heard.get(area, 0) : report.requests]]
@@ -210,7 +219,7 @@ class Fleet:
         if drone.name not in drone.reports or drone.reports[drone.name].at_s < self.now_s:
             wants = sorted(drone.wants, key=lambda item: -drone.wants[item])
             drone.reports[drone.name] = Report(
-                self.now_s, drone.counts.copy(), drone.store.holdings(), wants, len(drone.log)
+                self.now_s, drone.counts.copy(), drone.store.holdings(), wants, list(drone.waiting), len(drone.log)
             )
         drone.decision = other.decision = max(drone.decision, other.decision, key=lambda pair: pair[0])
         for giver, taker in ((drone, other), (other, drone)):
@@ -224,7 +233,8 @@ class Fleet:
         queues += [list(drone.reports[area].wants) for area in (tour.areas if tour else ()) if area in drone.reports]
         wants = [item for turn in itertools.zip_longest(*queues) for item in turn if item]
         leg = decision.legs.get(drone.name, {}).get(drone.next_area, [])
-        if drone.basis != (basis := (drone.decision[0], drone.next_area, wants)):
+        awaited = list(self._awaited(drone, tour)) if tour else []
+        if drone.basis != (basis := (drone.decision[0], drone.next_area, wants, awaited)):
             drone.basis = basis
             planned = [
                 Wish(item, self.items[item].size_bytes, mask)
@@ -233,10 +243,19 @@ class Fleet:
             wished = [self._wishes[item] for item in wants]
             ledger = drone.store.ledger
             ledger.plan(
-                arrange(ledger.capacity_bytes, (), wished, planned, len(leg) + decision.firm.get(drone.name, 0))
+                arrange(
+                    ledger.capacity_bytes, (), awaited, wished, planned, len(leg) + decision.firm.get(drone.name, 0)
+                )
             )
             ledger.policy.advise(None, self.world.demand.pooled if self.world else {})
         drone.queue = deque(part for part in drone.store.ledger.planned.items() if part[1] & ~drone.store.held(part[0]))
+
+    def _awaited(self, ferry: Drone, tour: Tour) -> Iterator[Wish]:
+        for area, lead_s in leads_s(tour, self._physics).items():
+            for asked in ferry.reports[area].waiting if area in ferry.reports else ():
+                patience_s = asked.at_s + self._physics.tolerable_delay_s - self.now_s
+                if can_be_in_time(patience_s, lead_s, is_aboard=bool(ferry.store.held(asked.item.id))):
+                    yield self._wishes[asked.item.id]
 
     def _ask(self, anchor: Drone, item: Item) -> None:
         anchor.counts.add(item.id, self.now_s)

@@ -9,7 +9,7 @@ from typing import Any
 
 from coordinator.mission import Mission, read_mission
 from coordinator.placement.settings import StrategySettings
-from coordinator.provision import coordinator_table, merged
+from coordinator.provision import coordinator_table
 from coordinator.settings import CoordinatorSettings
 from coordinator.state.snapshot import physics_of
 from sitl.simulator.crowd import Crowd
@@ -21,7 +21,7 @@ from sitl.simulator.road import Road
 from sitl.simulator.scenario import Scenario
 from sitl.simulator.swarm import Swarm
 from skycache.errors import UserError
-from skycache.settings import Size, read_table, validated
+from skycache.settings import Size, merged, read_table, validated
 
 SHIPPED = {path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))}
 _MODELS: dict[str, type[Scenario]] = {

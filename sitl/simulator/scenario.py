@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 
 from coordinator.placement.settings import StrategyName, StrategySettings
 from coordinator.world import Item
-from onboard.store.policies import DEFAULT_POLICY, PolicyName
+from skycache.node_settings import DEFAULT_POLICY, PolicyName
 from skycache.reports import DEMAND_HALF_LIFE_S
 from skycache.segments import object_id
 from skycache.settings import SettingsFile

@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from onboard.flight.connection import Connection
 from sitl.backends import Backend
 from sitl.observer import Observer
 from sitl.suite import field as site
@@ -15,6 +14,7 @@ from sitl.suite import flights
 from sitl.suite.field import Failure, Field
 from sitl.suite.lossy import LossyLink
 from sitl.testbed import Testbed, TimedOut, open_testbed
+from skycache.connection import Connection
 from skycache.errors import UserError
 from skycache.geo import LatLon
 from skycache.keys import COORDINATOR

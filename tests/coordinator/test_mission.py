@@ -8,9 +8,9 @@ import pytest
 
 from coordinator.mission import read_mission
 from coordinator.settings import CoordinatorSettings, OperatorSettings
-from onboard.settings import NodeSettings
 from skycache.errors import UserError
 from skycache.keys import Identity
+from skycache.node_settings import NodeSettings
 from skycache.settings import load_settings
 from tests.support.daemons import refusal, skycache
 

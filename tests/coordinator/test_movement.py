@@ -39,7 +39,7 @@ def posts(*drones, asked=None):
 
 
 ANCHOR = Hoverer("anchor", "A", "A", (0, 0), True, has_arrived=True, user_limit=20)
-RESERVE = Hoverer("reserve", None, None, (300, 0), True, user_limit=20)
+RESERVE = Hoverer("reserve", None, None, (300, 0), True, user_limit=20, pad=(300, 0))
 
 
 def test_a_low_anchor_is_relieved_before_it_leaves():

@@ -89,7 +89,7 @@ def test_duplicate_gives_every_anchor_the_most_popular():
 
 @pytest.mark.parametrize("duplication", [0.5, None])
 def test_scd_shares_out_the_next_most_popular_and_ferries_it(duplication):
-    """The ferry is there for half of the requests. λ = 1 serves 1 + 1/2; λ = 1/2 serves 1 + (1/2 + 1/3) × 3/4."""
+    """The ferry is there for half of the requests. λ = 1 serves 1 + 1/2; λ = 1/2 serves 1 + (1/2 + 1/3) * 3/4."""
     decision = planner("scd", duplication=duplication).plan(world("abcde", PAIR, SAME_TASTE, **CYCLE))
     assert sorted(held(decision).values()) == ["ab", "ac"]
     assert {area: parts[0][0] for area, parts in decision.legs["F"].items()} == {

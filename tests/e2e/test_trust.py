@@ -9,11 +9,11 @@ from typing import get_args
 import pytest
 
 from coordinator.placement.settings import StrategyName
-from onboard.store.policies import PolicyName
 from skycache.client import Declined, Mistrusted
 from skycache.keys import Identity
 from skycache.manifest import Manifest
 from skycache.messages import Hello
+from skycache.node_settings import PolicyName
 from skycache.plans import LISTING, Listing
 from skycache.segments import key_id
 from tests.support.daemons import refusal, skycache

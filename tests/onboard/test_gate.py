@@ -1,5 +1,6 @@
 """The flight gate against an autopilot that obeys anyone."""
 
+import itertools
 import math
 
 import pytest
@@ -41,7 +42,7 @@ def test_a_tour_is_flown_at_its_height_above_sea_level_and_renewed(firmware):
     cockpit.run(300)
     level = cockpit.track[200:]
     assert all(abs(up - 60) < 1 and east > 50 for east, _, up in level)
-    assert sum(a[1] < 135 <= b[1] for a, b in zip(level, level[1:], strict=False)) >= 4
+    assert sum(a[1] < 135 <= b[1] for a, b in itertools.pairwise(level)) >= 4
     assert sum(frame.get_type() == "COMMAND_LONG" for _, frame in cockpit.sent) == 2
 
 

@@ -9,15 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from onboard.metrics import Metrics
-from onboard.rules.freshness import Overrides, Verdict, may_stand_in, verdict
+from onboard.rules.freshness import Verdict, may_stand_in, verdict
 from onboard.rules.reply import Moment
 from onboard.rules.storing import as_stored
 from onboard.store import store as store_module
 from onboard.store.copy import Copy
 from onboard.store.ledger import Ledger
-from onboard.store.policies import PolicyName, Priority, make_policy
+from onboard.store.policies import Priority, make_policy
 from skycache.ageing import Ageing, Timer
 from skycache.manifest import Manifest
+from skycache.node_settings import Overrides, PolicyName
 from skycache.segments import SEGMENT_BYTES, digest, indices, key_id, mask_of, object_id
 
 AGEING = Ageing(default=100, reference_interval=10, local_weight=0.7, longest=10_000)

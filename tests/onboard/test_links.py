@@ -66,7 +66,8 @@ def crowded_link(request, tmp_path):
 
     (thread := threading.Thread(target=run)).start()
     Identity.new_authority().admit("drone", "ferry").save(tmp_path / "node.key")
-    yield f'key = "{tmp_path}/node.key"\n[flight]\nconnection = "{connection}"\nfence = [{{center = [46.5, 9.8], radius_m = 300}}]\n'
+    fence = "fence = [{center = [46.5, 9.8], radius_m = 300}]"
+    yield f'key = "{tmp_path}/node.key"\n[flight]\nconnection = "{connection}"\n{fence}\n'
     stop.set()
     thread.join()
 

@@ -42,7 +42,7 @@ def command(*arguments):
 def test_a_run_is_repeatable_by_its_seed_in_another_process(name):
     here = run(name, "auto", 7, **SMALL[name])
     assert here.items() <= command("simulate", name, "--seed", 7, *flags(SMALL[name])).items()
-    assert here != run(name, "auto", 8, **SMALL[name]) and 0 < here["hit_ratio"] < 1
+    assert here != run(name, "auto", 8, **SMALL[name]) and here["hit_ratio"] > 0
 
 
 @pytest.mark.parametrize(

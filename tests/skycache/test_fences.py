@@ -1,5 +1,6 @@
 """Fences in every format that operators have, and the ways round them."""
 
+import itertools
 import json
 import zipfile
 
@@ -151,7 +152,7 @@ def test_a_way_round_never_enters_a_zone(origin, obstacles, start, end):
     corners = airspace.path(*ends)
     assert (corners is not None) == all(map(airspace.permits, ends))
     way = [] if corners is None else [start, *map(origin.offset_m, corners), end]
-    for (x0, y0), (x1, y1) in zip(way, way[1:], strict=False):
+    for (x0, y0), (x1, y1) in itertools.pairwise(way):
         for step in range(21):
             place = origin.moved(x0 + (x1 - x0) * step / 20, y0 + (y1 - y0) * step / 20)
             assert all(zone.contains(place) == zone.inclusion for zone in zones)

@@ -4,8 +4,8 @@ import socket
 
 import pytest
 
-from onboard.settings import NodeSettings
 from skycache.errors import UserError
+from skycache.node_settings import NodeSettings
 from skycache.settings import load_settings
 from skycache.units import parse_duration_s, parse_size_bytes
 from tests.support.daemons import refusal

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import Thread
 from urllib.parse import quote
 
-from coordinator.provision import merged
 from sitl.testbed import open_testbed
 from skycache.client import FleetClient
 from skycache.keys import Identity
+from skycache.settings import merged
 from tests.support.daemons import skycache
 from tests.support.http import fetch, metric, until
 
