@@ -89,7 +89,7 @@ def make_api(seat: Seat) -> FastAPI:
         node.direct_s = now_s()
         node.listening += 1
         try:
-            return await listen_for(has_news, request.receive, coordinator.news)
+            return await listen_for(has_news, request.receive, coordinator.news, coordinator.mail[caller.name])
         finally:
             node.listening -= 1
 

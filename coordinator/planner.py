@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from coordinator.ferry.loading import bytes_in, deliveries, with_holds
+from coordinator.ferry.loading import bytes_in, deliveries, lacking, with_holds
 from coordinator.ferry.timetable import access_of
 from coordinator.placement import auto, bhuyan, geolocation, park, zhong
 from coordinator.placement.base import Strategy, filled, parts_of
@@ -58,17 +58,22 @@ class Planner:
         self._relocate(world, decision)
         for name, parts in pinned.items():
             holdings[name] = _joined(parts, holdings.get(name, ()))
-        for tour in tours if world.tours is None else ():
-            load = deliveries(world, tour, holdings, self._settings.delivery_share)
-            for ferry in tour.ferries:
-                holdings[ferry] = _joined(load, holdings.get(ferry, ()))
-        decision.tours = [with_holds(world, tour, holdings) for tour in tours] if world.tours is None else tours
-        known = world.demand.pooled
+        if world.tours is None:
+            lacks = {name: lacking(world, name, parts) for name, parts in holdings.items()}
+            for tour in tours:
+                load = deliveries(world, tour, lacks, self._settings.delivery_share)
+                for ferry in tour.ferries:
+                    holdings[ferry] = _joined(load, holdings.get(ferry, ()))
+                    lacks[ferry] = lacking(world, ferry, holdings[ferry])
+            tours = [with_holds(world, tour, lacks) for tour in tours]
+        decision.tours = tours
+        known = {*world.demand.pooled, *(item for parts in pinned.values() for item, _ in parts)}
         for name, parts in holdings.items():
-            first = {item for item, _ in pinned.get(name, ())}
-            holdings[name] = [part for part in parts if part[0] in known or part[0] in first]
-            decision.firm[name] = len(holdings[name])
-            holdings[name] += [part for part in parts if part[0] not in known and part[0] not in first]
+            firm: list[Part] = []
+            guessed: list[Part] = []
+            for part in parts:
+                (firm if part[0] in known else guessed).append(part)
+            holdings[name], decision.firm[name] = firm + guessed, len(firm)
         return decision
 
     @staticmethod

@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -32,6 +34,7 @@ log = logging.getLogger(__name__)
 
 REPORT_CHARACTERS = 2 << 30
 SETTLING_S = 3  # at a start, so that the fleet can say what it already has before anything is decided
+_ADDRESSED: tuple[Kind, ...] = ("order", "plan")
 _TICK_S = 0.5
 _OFFERS_AT_ONCE = 200
 _PLANNING_SHARE = 0.25  # of the time, at most
@@ -46,7 +49,8 @@ class Coordinator:
         self.fleet, self.audit = Fleet(self.mailbag), Audit(database)
         self.librarian = Librarian(partial(self.post, "listing"))
         self.dispatch = Dispatch(settings, self.fleet, Desk(Papers(), self._order, self.audit.add), self.stations)
-        self.news = Signal()
+        self.news = Signal()  # for everyone
+        self.mail: defaultdict[str, Signal] = defaultdict(Signal)  # for one node
         self.world: World | None = None
         self.progress: dict[str, tuple[int, int]] = {}  # by node: objects planned, and those of them that it lacks
         self.planning_s = 0.0
@@ -55,6 +59,7 @@ class Coordinator:
         self._gists: dict[str, tuple[int, int]] = {}
         self._stored_papers = ""
         self._direct: set[str] = set()
+        self._carriers: set[str] = set()
         self.apply(settings)
         self.mailbag.on_change += [self.librarian.open, self._announce]
 
@@ -97,7 +102,10 @@ class Coordinator:
         return held.envelope.slot, ENVELOPE.dump_json(held.aged(now_s())).decode(), time.time()
 
     def _announce(self, envelope: Envelope) -> None:
-        if envelope.kind in FROM_AUTHORITY:
+        if envelope.kind in _ADDRESSED:
+            for name in (envelope.key, *(() if envelope.key in self._direct else self._carriers)):
+                self.mail[name].send()
+        elif envelope.kind in FROM_AUTHORITY:
             self.news.send()
 
     def post(self, kind: Kind, key: str, body: str) -> int:
@@ -119,7 +127,8 @@ class Coordinator:
 
     def suits(self, caller: str, envelope: Envelope) -> bool:
         """A node is given others' plans and orders only if it might be their way to them."""
-        return envelope.kind not in ("plan", "order") or envelope.key == caller or envelope.key not in self._direct
+        is_ours = envelope.kind not in _ADDRESSED or envelope.key == caller
+        return is_ours or (caller in self._carriers and envelope.key not in self._direct)
 
     def start(self, tasks: Tasks) -> None:
         for work in (self._keep_planning, self._keep_dispatching, self._keep_saving):
@@ -156,12 +165,19 @@ class Coordinator:
 
     def _notice_departures(self) -> None:
         """A ferry is never counted as direct: it may have left without a word."""
-        direct = {s.name for s in self.stations() if s.role != "ferry" and self.fleet[s.name].is_direct(now_s())}
-        gone, self._direct = self._direct - direct, direct
-        for name in gone:
-            self.mailbag.offer_again("order", name)
-            self.mailbag.offer_again("plan", name)
-            self.news.send()
+        nodes = {station.name: (station.role, self.fleet[station.name]) for station in self.stations()}
+        direct = {name for name, (role, node) in nodes.items() if role != "ferry" and node.is_direct(now_s())}
+        carriers = {
+            name
+            for name, (role, node) in nodes.items()
+            if role in ("ferry", "ground") or (node.status and node.status.links)
+        }
+        away = nodes.keys() - direct if carriers - self._carriers else self._direct - direct
+        self._direct, self._carriers = direct, carriers
+        for name, kind in itertools.product(away, _ADDRESSED):
+            self.mailbag.offer_again(kind, name)
+        for name in carriers if away else ():
+            self.mail[name].send()
 
     async def _take_offers(self) -> None:
         for node in list(self.fleet.nodes.values()):

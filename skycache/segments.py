@@ -19,7 +19,7 @@ Mask = Annotated[
     int,
     Field(ge=0),
     BeforeValidator(lambda value: _parse_mask(value) if isinstance(value, str) else value),
-    PlainSerializer(lambda mask: f"{mask:x}", when_used="json"),
+    PlainSerializer("{:x}".format, return_type=str, when_used="json"),
     WithJsonSchema({"type": "string", "pattern": "^[0-9a-f]+$", "maxLength": MAX_SEGMENTS // 4}),
 ]
 
@@ -69,6 +69,8 @@ def indices(mask: int) -> Iterator[int]:
 
 def mask_bytes(size_bytes: int, mask: int) -> int:
     """How much of an object lies in the segments of `mask`."""
+    if size_bytes <= SEGMENT_BYTES:  # as most are, and a plan asks this of a million
+        return size_bytes * (mask & 1)
     whole, rest_bytes = divmod(size_bytes, SEGMENT_BYTES)
     return (mask & (1 << whole) - 1).bit_count() * SEGMENT_BYTES + (mask >> whole & 1) * rest_bytes
 

@@ -27,6 +27,7 @@ from skycache.settings import load_settings
 
 log = logging.getLogger(__name__)
 
+GC_THRESHOLDS = 20_000, 20, 100  # a plan makes millions of objects, and each full collection stops everything
 _NEED_A_RESTART = ("listen", "data", "database", "base_map")
 
 
@@ -60,7 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
     settings = _settings(arguments)
     allow_many_files()
     sys.setswitchinterval(0.001)  # so that the planning thread gives way to reports promptly
-    gc.set_threshold(20_000, 20, 100)  # a plan makes millions of objects, and each full collection stops everything
+    gc.set_threshold(*GC_THRESHOLDS)
     with listen(settings.listen, "--listen") as listener:
         lock = claim_folder(settings.data, "--data")
         try:

@@ -9,41 +9,51 @@ from coordinator.ferry.timetable import passing_s
 from coordinator.world import BASE, Part, Placement, Tour, World
 from skycache.segments import mask_bytes
 
+_PASSED_OVER = 200  # too large for the room that is left; after so many, the ferry counts as full
+
 
 def lacking(world: World, node: str, parts: Iterable[Part]) -> list[Part]:
     held = world.nodes[node].holdings
-    return [(item, rest) for item, mask in parts if (rest := mask & ~held.get(item, 0))]
+    return [(item, rest) for item, mask in parts if (rest := mask & ~held.get(item, 0))] if held else list(parts)
 
 
 def bytes_in(world: World, parts: Iterable[Part]) -> int:
     return sum(mask_bytes(world.items[item].size_bytes, mask) for item, mask in parts)
 
 
-def deliveries(world: World, tour: Tour, holdings: Placement, share: float) -> list[Part]:
+def _bytes_up_to(world: World, parts: Iterable[Part], most_bytes: float) -> float:
+    total_bytes = 0
+    for item, mask in parts:
+        if (total_bytes := total_bytes + mask_bytes(world.items[item].size_bytes, mask)) > most_bytes:
+            return most_bytes
+    return total_bytes
+
+
+def deliveries(world: World, tour: Tour, lacks: Placement, share: float) -> list[Part]:
     """The anchors take turns, each with its most useful first, so that none is starved."""
-    queues = [
-        lacking(world, node.name, holdings.get(node.name, ())) for area in tour.areas for node in world.servers[area]
-    ]
+    queues = [lacks.get(node.name, ()) for area in tour.areas for node in world.servers[area]]
     room_bytes = share * min(world.nodes[ferry].room_bytes for ferry in tour.ferries)
     load: dict[str, int] = {}
+    passed_over = 0
     for item, mask in filter(None, itertools.chain.from_iterable(itertools.zip_longest(*queues))):
         more_bytes = mask_bytes(world.items[item].size_bytes, mask & ~load.get(item, 0))
         if more_bytes <= room_bytes or not load:  # a ferry takes what it can of something too large for it
             load[item], room_bytes = load.get(item, 0) | mask, room_bytes - more_bytes
+        elif (passed_over := passed_over + 1) > _PASSED_OVER:
+            break
     return list(load.items())
 
 
-def with_holds(world: World, tour: Tour, holdings: Placement) -> Tour:
+def with_holds(world: World, tour: Tour, lacks: Placement) -> Tour:
     """Long enough for what is to cross, in doublings so that a route is not changed for every file."""
     physics = world.physics
-    most_bytes = min(world.nodes[ferry].room_bytes for ferry in tour.ferries)
+    crossing_bytes = (physics.longest_hold_s + passing_s(physics)) * physics.link_bytes_per_s
+    most_bytes = min(crossing_bytes, *(world.nodes[ferry].room_bytes for ferry in tour.ferries))
     spare_s, visits = physics.endurance_s - tour.lap_s, []
     for visit in tour.visits:
         names = tour.ferries[:1] if visit.area == BASE else [node.name for node in world.servers[visit.area]]
-        data_bytes = min(
-            most_bytes, sum(bytes_in(world, lacking(world, name, holdings.get(name, ()))) for name in names)
-        )
-        needed_s = data_bytes / physics.link_bytes_per_s - passing_s(physics)
+        parts = (part for name in names for part in lacks.get(name, ()))
+        needed_s = _bytes_up_to(world, parts, most_bytes) / physics.link_bytes_per_s - passing_s(physics)
         doublings = math.ceil(math.log2(max(1, needed_s / physics.least_hold_s)))
         hold_s = min(physics.least_hold_s * 2**doublings, physics.longest_hold_s)
         hold_s = hold_s if hold_s - visit.hold_s <= spare_s else visit.hold_s

@@ -5,6 +5,7 @@ room that it would free at its anchors, which is the exchange that taking turns 
 """
 
 import bisect
+import heapq
 import itertools
 import math
 import operator
@@ -21,8 +22,11 @@ _TOUR_REVIEW_SHIFT = 0.3  # in the areas' shares of demand
 _TOUR_GAIN = 0.02  # what a new timetable must add, since it costs approvals and a lap of confusion
 _WORK = 400_000  # units times accesses; with more than this, a plan gets one pass, and the next plan goes on from it
 _EXCHANGE_GAIN = 0.003
+_NOISE = 6  # over the root of the requests counted: how far a gain may be off by chance
 _HOLDER_WORK = 20
 _TAIL = 200
+_SAMPLED = 16
+_OFFERS_PER_RESERVE = 3
 
 
 @dataclass(eq=False)
@@ -63,6 +67,7 @@ class Auto(Strategy):
 
     def place(self, world: World, tours: Sequence[Tour], access: Accesses) -> Decision:
         holders = _holders(world, access)
+        self._noise = _NOISE / math.sqrt(sum(world.demand.totals.values()) or 1)
         # A ground node in reach has everything, so a copy nearer by is worth only the difference.
         self._floors = {
             area: max((each.value for each in accesses if not world.is_plannable(world.nodes[each.node])), default=0)
@@ -71,7 +76,7 @@ class Auto(Strategy):
         self._near = {area: [holder for holder in holders if area in holder.reaches] for area in access}
         for area, near in self._near.items():
             near.sort(key=lambda holder, area=area: (holder.reaches[area].adds != "best", holder.reaches[area].value))  # type: ignore[misc]
-        reach_bytes = max((sum(holder.room_bytes for holder in near) for near in self._near.values()), default=0)
+        reach_bytes = max((_reach_bytes(near, area) for area, near in self._near.items()), default=0)
         fixed = [holder for holder in holders if world.nodes[holder.nodes[0]].role != "ferry"]
         moving = [holder for holder in holders if holder not in fixed]
         self._units = units = Units(
@@ -158,12 +163,11 @@ class Auto(Strategy):
         for row in rows:
             gains = list(map(operator.add, gains, row))
         # Nothing moves for a gain smaller than the copying costs, or for one that may only be noise.
-        bonus, cost = 1 + self.settings.stickiness, 1 / self.settings.copy_worth_bytes
+        bonus, cost = 1 + self.settings.stickiness + self._noise, 1 / self.settings.copy_worth_bytes
         ranks = list(gains)
         for place in holder.kept:
             ranks[place] = gains[place] * bonus + cost * (gains[place] > 0)
-        order = sorted((place for place, rank in enumerate(ranks) if rank > cost), key=ranks.__getitem__, reverse=True)
-        totals = list(itertools.accumulate(map(sizes.__getitem__, order)))
+        order, totals = _best_first(ranks, sizes, cost, holder.room_bytes)
         fitting = bisect.bisect(totals, holder.room_bytes)
         holder.chosen, free_bytes = order[:fitting], holder.room_bytes - (totals[fitting - 1] if fitting else 0)
         holder.price = gains[order[fitting]] if fitting < len(order) else 0
@@ -189,7 +193,12 @@ class Auto(Strategy):
                         own.worth / total,
                     )
         offers = []
-        for area in world.areas if waiting else ():
+        # What an area's last byte earns says how much it would gain from more room.
+        prices = {
+            area: min((h.price for h in near if world.nodes[h.nodes[0]].area == area), default=math.inf)
+            for area, near in self._near.items()
+        }
+        for area in heapq.nlargest(_OFFERS_PER_RESERVE * len(waiting), prices, key=prices.__getitem__):
             extra = _Holder([], waiting[0].room_bytes, {area: Access("", 1)})
             self._choose(extra, {})
             offers.append((extra.worth / total, area))
@@ -199,6 +208,28 @@ class Auto(Strategy):
                 waiting.remove(node)
                 why = "the area is short of room" if world.servers[area] else "the area has no drone"
                 decision.posts[node.name], decision.gains[node.name] = (area, why), gain
+
+
+def _reach_bytes(near: list[_Holder], area: str) -> float:
+    """How many different bytes are worth having round an area. Holders that it seldom meets do best to overlap."""
+    shares = [(holder.room_bytes, holder.reaches[area]) for holder in near]
+    passing = [(room_bytes, own.value) for room_bytes, own in shares if own.adds != "best"]
+    expected_bytes = max(sum(room_bytes * value for room_bytes, value in passing), max(passing, default=(0,))[0])
+    return sum(room_bytes for room_bytes, own in shares if own.adds == "best") + expected_bytes
+
+
+def _best_first(ranks: list[float], sizes: list[int], least: float, room_bytes: float) -> tuple[list[int], list[int]]:
+    """Enough of the places that rank above `least` to overfill the room, and their running total of bytes."""
+    sample = sorted(zip(ranks[::_SAMPLED], sizes[::_SAMPLED], strict=True), reverse=True)
+    enough = bisect.bisect(list(itertools.accumulate(size for _, size in sample)), 1.2 * room_bytes / _SAMPLED) + 20
+    # A sample says about where the room runs out, so that the rest need not be sorted.
+    for floor in (*(rank for rank, _ in sample[enough : enough + 1] if rank > least), least):
+        order = list(itertools.compress(range(len(ranks)), map(float(floor).__lt__, ranks)))
+        order.sort(key=ranks.__getitem__, reverse=True)
+        totals = list(itertools.accumulate(map(sizes.__getitem__, order)))
+        if totals and totals[-1] > room_bytes:
+            break
+    return order, totals
 
 
 def _holders(world: World, access: Accesses) -> list[_Holder]:

@@ -132,13 +132,19 @@ class Timed(Greedy):
 class Moving(Timed):
     """The farthest holder flies to the requester until the total delay is under the threshold."""
 
+    def near(self, world: World, area: str) -> dict[str, int]:
+        """One that has been sent to an area counts as being there."""
+        near = super().near(world, area)
+        near |= {name: 0 for name, (post, _) in self.posts.items() if post == area and name in near}
+        return dict(sorted(near.items(), key=lambda pair: pair[1]))
+
     def on_request(self, world: World, area: str, item: Item) -> None:
-        super().on_request(world, area, item)
         near = self.near(world, area)
         delays = {name: near[name] for name in self.sources(world, area, item)}
         for name in sorted(delays, key=lambda name: -delays[name]):
             if delays[name] and sum(delays.values()) >= self.settings.hop_threshold and self._leave(world, name):
                 self.posts[name], delays[name] = (area, "it holds what this area asks for"), 0
+        super().on_request(world, area, item)
 
     def _leave(self, world: World, name: str) -> bool:
         """Only if another drone stays in its zone, or a secondary can come to cover it."""

@@ -3,6 +3,7 @@
 import itertools
 import math
 import random
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -60,6 +61,7 @@ class _Flow:
     source: str
     copier: tuple[str, int] | None = None  # the node and segments, if this is background copying
     bytes_per_s: float = 0
+    from_s: float = 0  # when the drones that are flying in for it will be there
 
 
 def _path(start: Zone, end: Zone) -> list[Zone]:
@@ -98,17 +100,21 @@ class _Mesh:
             if any(len(path or ()) > 1 for path, _ in parts)
             else "local"
         )
-        self._flows.append(_Flow(zone, item, parts, self._now_s, source))
+        coming = (self._from_s[name] for name, _ in self._sources(zone, item, item.whole[1]))
+        self._flows.append(_Flow(zone, item, parts, self._now_s, source, from_s=max(coming, default=0)))
+
+    def _sources(self, zone: Zone, item: Item, segments: int) -> Iterator[tuple[str, int]]:
+        holders = [name for name, store in self._stores.items() if store.held(item.id)]
+        for name in sorted(holders, key=lambda name: (len(_path(self._at[name], zone)), self._from_s[name])):
+            if given := self._stores[name].held(item.id) & segments:
+                yield name, given
+                segments &= ~given
 
     def _parts(self, zone: Zone, item: Item, segments: int) -> list[tuple[list[Zone] | None, float]]:
         parts: list[tuple[list[Zone] | None, float]] = []
-        holders = [
-            name for name, store in self._stores.items() if store.held(item.id) and self._from_s[name] <= self._now_s
-        ]
-        for name in sorted(holders, key=lambda name: len(_path(self._at[name], zone))):
-            if given := self._stores[name].held(item.id) & segments:
-                parts.append((_path(self._at[name], zone), mask_bytes(item.size_bytes, given)))
-                segments &= ~given
+        for name, given in self._sources(zone, item, segments):
+            parts.append((_path(self._at[name], zone), mask_bytes(item.size_bytes, given)))
+            segments &= ~given
         self.tally.uplink_bytes += mask_bytes(item.size_bytes, segments)
         return [*parts, (None, mask_bytes(item.size_bytes, segments))] if segments else parts
 
@@ -175,7 +181,9 @@ class _Mesh:
             path, copying = flow.parts[0][0], bool(flow.copier)
             hops = min(_INTERFERING_HOPS, max(1, len(path or ()) - copying))  # a resident's own hop counts too
             mbit_s = self._scenario.link_mbit_s / hops if path else self._scenario.uplink_mbit_s
-            is_waiting = copying and any((zone, False) in users for zone in path or [flow.zone])
+            is_waiting = flow.from_s > self._now_s + 1e-6 or (
+                copying and any((zone, False) in users for zone in path or [flow.zone])
+            )
             flow.bytes_per_s = (
                 0 if is_waiting else mbit_s * 125_000 / max(users[zone, copying] for zone in path or [flow.zone])
             )
@@ -187,6 +195,7 @@ class _Mesh:
             step_s = min(
                 [
                     until_s - self._now_s,
+                    *(flow.from_s - self._now_s for flow in self._flows if flow.from_s > self._now_s + 1e-6),
                     *(flow.parts[0][1] / flow.bytes_per_s for flow in self._flows if flow.bytes_per_s),
                 ]
             )

@@ -15,6 +15,7 @@ from sitl.processes import Ports, Process, stop_all
 from tests.support.daemons import Nodes
 from tests.support.http import MIB, fetch, noise, until
 from tests.support.origin import Origin
+from tests.support.usage import cpu_s
 
 SIZES = {"16 KiB": 16 << 10, "1 MiB": MIB, "64 MiB": 64 * MIB}
 NGINX = """
@@ -34,15 +35,6 @@ http {{
     }}
 }}
 """
-
-
-def cpu_s(pid):
-    """Of a process, all its threads and all its children."""
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    children = [
-        child for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()
-    ]
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK") + sum(map(cpu_s, children))
 
 
 def cpu_per_hit_s(pid, url, size, seconds):

@@ -174,7 +174,7 @@ def test_auto_spreads_an_object_larger_than_any_drone():
 
 def test_auto_moves_nothing_for_noise():
     auto, nodes = planner("auto"), [anchor("A", 1)]
-    plans = [held(auto.plan(world("ab", nodes, {"A": {"a": 100, "b": b}}))) for b in (90, 110, 200)]
+    plans = [held(auto.plan(world("ab", nodes, {"A": {"a": 1000, "b": b}}))) for b in (900, 1100, 2000)]
     assert plans == [{"A": "a"}, {"A": "a"}, {"A": "b"}]
 
 
