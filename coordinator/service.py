@@ -36,6 +36,7 @@ REPORT_CHARACTERS = 2 << 30
 SETTLING_S = 3  # at a start, so that the fleet can say what it already has before anything is decided
 _ADDRESSED: tuple[Kind, ...] = ("order", "plan")
 _TICK_S = 0.5
+_AT_ONCE = 20  # nodes, before reports get their turn
 _OFFERS_AT_ONCE = 200
 _PLANNING_SHARE = 0.25  # of the time, at most
 
@@ -199,24 +200,19 @@ class Coordinator:
 
     async def _plan(self) -> None:
         began_s, dispatch = now_s(), self.dispatch
-        seen = [
-            Seen.of(
-                self.fleet[s.name],
-                s.role,
-                dispatch.area_of(s),
-                dispatch.home_of(s),
-                began_s,
-                is_lost=dispatch.is_lost(s, began_s),
-            )
-            for s in self.stations()
-        ]
+        seen: list[Seen] = []
+        for station in list(self.stations()):
+            place, is_lost = (dispatch.area_of(station), dispatch.home_of(station)), dispatch.is_lost(station, began_s)
+            seen.append(Seen.of(self.fleet[station.name], station.role, *place, began_s, is_lost=is_lost))
+            if len(seen) % _AT_ONCE == 0:
+                await asyncio.sleep(0)
         listings = self.librarian.catalogue.listings()
         held = {each.envelope.key: each.envelope for each in self.mailbag.all_of("plan")}
         self.world, dispatch.decision, changed = await asyncio.to_thread(self._decide, seen, listings, held, began_s)
         for count, (name, (new_gist, body)) in enumerate(changed.items()):
             self._gists[name] = self.post("plan", name, body), new_gist
             self.plans_issued += 1
-            if count % 50 == 49:
+            if count % _AT_ONCE == _AT_ONCE - 1:
                 await asyncio.sleep(0)
         self.planning_s = now_s() - began_s
 

@@ -27,7 +27,7 @@ from skycache.settings import load_settings
 
 log = logging.getLogger(__name__)
 
-GC_THRESHOLDS = 20_000, 20, 100  # a plan makes millions of objects, and each full collection stops everything
+GC_THRESHOLDS = 10_000, 5, 1000  # a plan makes millions of objects, and each full collection stops everything
 _NEED_A_RESTART = ("listen", "data", "database", "base_map")
 
 

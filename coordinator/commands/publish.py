@@ -78,12 +78,12 @@ def _gather(arguments: argparse.Namespace, skipped: list[str]) -> list[Found]:
 async def run(operator: Operator, arguments: argparse.Namespace) -> int:
     skipped: list[str] = []
     files = _gather(arguments, skipped)
-    for problem in skipped:
-        log.warning("%s", problem)
     terms = Terms(area=arguments.area, urgent=arguments.urgent, pinned=arguments.pin, valid_for_s=arguments.valid_for)
     publication = Publication(manifests=(), terms=terms if terms != Terms() else None)
     await operator.ask(Changed, "publish", publication)  # a wrong area is refused before anything is sent
     ground = operator.client(ground_node((await operator.ask(FleetView, "status")).nodes, arguments.node).fleet_url)
+    for problem in skipped:
+        log.warning("%s", problem)
     queue, stop, published, sent_bytes = iter(files), threading.Event(), list[str](), list[int]()
     columns = "Publishing", BarColumn(), DownloadColumn(binary_units=True), TransferSpeedColumn(), TimeRemainingColumn()
 

@@ -73,7 +73,7 @@ class Vehicle:
             if kind == "PARAM_VALUE":  # PX4 sends an integer's bytes in the place of a float's
                 is_float = frame.param_type == mavlink.MAV_PARAM_TYPE_REAL32
                 self.parameters[frame.param_id] = (
-                    frame.param_value if is_float else struct.unpack("<i", frame.get_payload()[:4].ljust(4, b"\0"))[0]
+                    frame.param_value if is_float else struct.unpack("<i", struct.pack("<f", frame.param_value))[0]
                 )
             is_for_us = getattr(frame, "target_component", 0) in (0, COMPANION_COMPONENT) and getattr(
                 frame, "target_system", 0

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from onboard.clock import now_s
 from onboard.fetch.editions import Editions
 from onboard.fetch.fills import Fill
+from onboard.fetch.keep import keep
 from onboard.fetch.need import Need
 from onboard.fetch.supply import Supply
 from onboard.mesh.demand import DemandBook
@@ -193,11 +194,16 @@ class Copier:
         while self._supply.for_residents or (self._peers.are_catching_up and now_s() < patient_until_s):
             await asyncio.sleep(_YIELD_S)
         is_outdated = record.kind == "published" and not self._store.catalogue.manifest(record.id)
-        if not is_outdated and not self._supply.fills.get(record.id, index):
+        fill = self._supply.fills.get(record.id, index)
+        if not is_outdated and (not fill or fill.is_settled):
             copy = self._store.acquire(record)
-            if not copy.held >> index & 1:
-                self._flying.append((self._supply.order(copy, index, need), size_bytes))
-            self._store.release(copy)
+            try:
+                if fill:  # it passed through before the plan wanted it, and is still in memory
+                    came |= await keep(self._store, self._supply.fills, copy, fill)
+                elif not copy.held >> index & 1:
+                    self._flying.append((self._supply.order(copy, index, need), size_bytes))
+            finally:
+                self._store.release(copy)
         return came
 
     async def _land(self) -> bool:

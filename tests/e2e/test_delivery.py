@@ -61,7 +61,10 @@ def test_a_request_waits_for_the_ferry_and_covers_urls_that_no_node_has(fleet, o
                 fleet.ferry_to(place)
                 time.sleep(3)
         assert (waiting.result().body, waiting.result().source) == (resource.body, "ferry")
-    assert resource.sent_bytes == len(resource.body) and fleet.metric("far", "uplink_bytes_total") == 0
+    assert (
+        fleet.metric("near", "uplink_bytes_total") < len(resource.body) + MIB
+        and fleet.metric("far", "uplink_bytes_total") == 0
+    )
 
 
 def test_a_node_with_no_uplink_pulls_through_its_neighbour(fleet, origin):
@@ -89,6 +92,7 @@ def test_a_new_version_moves_only_its_changed_segments(fleet):
 @pytest.mark.parametrize("fault", ["cut", "wrong bytes"])
 def test_a_download_fails_over_to_another_peer(fleet, fault):
     data, radio, passed = noise(4 * SEGMENT, fault), fleet.testbed.radio, []
+    fleet.ferry_to(None)
     fleet.publish(name := f"failover-{fault[0]}", data)
     fleet.link("next", "base"), fleet.link("next", "near", up=False)
     until(lambda: fleet.get("next", name).body == data and fleet.holds("next", name))

@@ -179,7 +179,11 @@ def test_a_revoked_node_is_shut_out(fleet):
 @pytest.mark.parametrize("policy", get_args(PolicyName)[1:])
 def test_each_eviction_policy_runs_in_a_real_node(origin, start_node, policy):
     node = start_node("--origin", origin.url, "--capacity", "500 kB", settings=f'policy = "{policy}"')
-    paths = [origin.add(noise(100_000, seed))[0] for seed in range(8)]
-    for seed, path in [*enumerate(paths), *[(7, paths[7])] * 3]:
-        assert node.get(path).body == noise(100_000, seed)
-    assert node.metric("evictions_total") > 0 and node.metric("store_used_bytes") <= 500_000
+
+    def read_another():
+        path, resource = origin.add(noise(100_000, len(origin.paths)))
+        assert [node.get(path).body for _ in range(3)] == [resource.body] * 3
+        return node.metric("evictions_total")
+
+    until(read_another)
+    assert node.metric("store_used_bytes") <= 500_000

@@ -1,0 +1,152 @@
+"""The units, and the daemons under as much of them as can be had without systemd as process 1."""
+
+import asyncio
+import configparser
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from sitl.processes import SKYCACHE, Ports, Process
+from skycache import notify
+from tests.support.daemons import skycache
+from tests.support.http import SEGMENT, begin, fetch, noise, until
+from tests.support.needs import need
+
+UNITS = Path(__file__).parents[2] / "systemd"
+KINDS = ["node", "coordinator"]
+
+
+def run(*command):
+    return subprocess.run([str(part) for part in command], capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_daemon_says_when_it_is_ready_and_feeds_the_watchdog_from_its_loop(kind, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(address := f"\0skycache-test-{os.getpid()}")
+        manager.settimeout(60)
+        env, url = {"NOTIFY_SOCKET": f"@{address[1:]}", "WATCHDOG_USEC": "300000"}, f"127.0.0.1:{Ports().udp()}"
+        daemon = Process(kind, [*SKYCACHE, kind, "--listen", url, "--data", tmp_path / "data"], tmp_path / "log", env)
+        until(lambda: manager.recv(99) == b"READY=1", every=0)
+        assert fetch(f"http://{url}/").status == 200
+        assert [manager.recv(99) for _ in range(3)] == [b"WATCHDOG=1"] * 3
+        daemon.signal(signal.SIGTERM)
+        until(lambda: manager.recv(99) == b"STOPPING=1", every=0)
+        assert until(lambda: daemon.exit_status is not None) and daemon.exit_status == 0
+
+
+async def test_a_stuck_loop_starves_the_watchdog(monkeypatch):
+    fed = []
+    monkeypatch.setenv("WATCHDOG_USEC", "3000")
+    monkeypatch.setattr(notify, "notify", fed.append)
+    feeding = asyncio.create_task(notify.feed_watchdog())
+    await asyncio.sleep(0.05)
+    before = len(fed)
+    time.sleep(0.1)
+    assert len(fed) == before > 0
+    feeding.cancel()
+
+
+def test_a_reload_drops_no_download_and_a_bad_one_changes_nothing(origin, start_node):
+    node = start_node(settings=f'origin = ["/old={origin.url}"]')
+    path, resource = origin.add(noise(4 * SEGMENT))
+    with begin(f"{node.url}/old{path}") as download:
+        beginning = download.read(10)
+        for text, said in ((f'origin = ["/new={origin.url}"]', "reloaded"), ("origin = ", "stay as they were")):
+            node.config.write_text(text)
+            node.process.signal(signal.SIGHUP)
+            until(lambda said=said: said in node.process.log.read_text())
+        assert beginning + download.read() == resource.body
+    assert [node.get(prefix + path, "HEAD").status for prefix in ("/old", "/new")] == [404, 200]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_units_verify_and_are_little_exposed(kind, tmp_path):
+    need("systemd-analyze")
+    unit = tmp_path / f"skycache-{kind}.service"
+    unit.write_text((UNITS / unit.name).read_text().replace("/opt/skycache/bin", str(Path(sys.executable).parent)))
+    verified = run("systemd-analyze", "verify", unit)
+    assert (verified.returncode, verified.stdout + verified.stderr) == (0, "")
+    assert run("systemd-analyze", "security", "--offline=true", "--threshold=30", unit).returncode == 0
+
+
+@pytest.mark.slow
+def test_dnsmasq_takes_its_example():
+    need("dnsmasq")
+    assert run("dnsmasq", "--test", f"--conf-file={UNITS}/dnsmasq.conf").returncode == 0
+
+
+def system_calls(group):
+    lines = run("systemd-analyze", "syscall-filter", group).stdout.splitlines()[1:]
+    names = [line.strip() for line in lines if line.strip() and not line.strip().startswith("#")]
+    return {call for name in names for call in (system_calls(name) if name.startswith("@") else [name])}
+
+
+# The unit's sandbox by hand: a read-only system, its own /tmp, another user, and one capability.
+CONFINED = """
+set -e; state=$1; shift
+ip link set lo up
+mount --bind "$state" "$state"
+mount -o remount,bind,ro /
+strace -f -qq -o "$state/calls" setpriv --reuid 64321 --regid 64321 --clear-groups --no-new-privs \
+    --bounding-set "-all,$CAPABILITIES" --inh-caps "$CAPABILITIES" --ambient-caps "$CAPABILITIES" "$@" &
+"$PYTHON" -m sitl.autopilot 1,47,8,400,14540,14550 &
+for attempt in $(seq 240); do curl -s "$METRICS" | grep -q "$READY" && break; sleep 0.5; done
+curl -fsS -o /dev/null "$PAGE"
+curl -fsS "$METRICS" | grep "$READY"
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_daemon_needs_nothing_that_its_unit_denies(kind, tmp_path):
+    need("root", "systemd-analyze", "strace", "setpriv", "ip", "curl")
+    unit = configparser.ConfigParser(strict=False, interpolation=None)
+    unit.read(UNITS / f"skycache-{kind}.service")
+    mission = shutil.copytree(UNITS.with_name("examples"), tmp_path / "mission") / "mission.toml"
+    mission.write_text(re.sub(r'"serial:.*"', '"udpin://127.0.0.1:14540"', mission.read_text()))
+    configs = json.loads(skycache("init", mission, "--out", tmp_path / "fleet", "--json").stdout)["configs"]
+    (state := tmp_path / "state").mkdir()
+    os.chown(state, 64321, 64321)
+    # Reading anything is granted only because the interpreter may be in a home folder. Writing is not.
+    granted = f"{unit['Service'].get('AmbientCapabilities', '')} CAP_DAC_READ_SEARCH".lower().split()
+    env = {
+        "CAPABILITIES": ",".join(name.replace("cap_", "+") for name in granted),
+        "SKYCACHE_DATA": str(state),
+        "PYTHON": sys.executable,
+        "PAGE": "http://127.0.0.1" + {"node": "/", "coordinator": ":8090/"}[kind],
+        "METRICS": f"http://127.0.0.1:{ {'node': 8081, 'coordinator': 8090}[kind] }/metrics",
+        "READY": {"node": "^skycache_battery_ratio 1", "coordinator": "^skycache_plans_issued_total [1-9]"}[kind],
+    }
+    daemon = *SKYCACHE, kind, "--config", configs["ferry-1" if kind == "node" else kind]
+    command = [
+        "unshare",
+        "--net",
+        "--mount",
+        "--pid",
+        "--fork",
+        "--kill-child",
+        "sh",
+        "-c",
+        CONFINED,
+        "sh",
+        state,
+        *daemon,
+    ]
+    done = subprocess.run(command, env=os.environ | env, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0 and not re.search("Traceback|ERROR", done.stderr), done.stderr
+    calls = (state / "calls").read_text().rpartition(f'execve("{sys.executable}"')[2]
+    used = set(re.findall(r"^\d+ +(\w+)\(", calls, re.MULTILINE))
+    assert "accept4" in used and used - (system_calls("@system-service") - system_calls("@privileged")) == set()
+    families = set(re.findall(r"socket(?:pair)?\((AF_\w+)", calls))
+    assert families - {"AF_NETLINK"} <= set(unit["Service"]["RestrictAddressFamilies"].split())  # glibc does without
