@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/pip
+DIST := dist
 # What `make bundle` is for: 64-bit Raspberry Pi OS 12 by default.
 BUNDLE_ARCH ?= aarch64
 BUNDLE_PYTHON ?= 3.11
@@ -22,19 +24,19 @@ lint: .venv/installed-all
 	$(BIN)/lint-imports
 
 benchmark: .venv/installed-all
-	for name in serving memory planning reporting contact; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in serving memory planning reporting contact agreement; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 reproduce: .venv/installed-all
 	$(BIN)/python -m sitl.simulator.reproduce docs
 
 bundle: .venv/installed
-	rm -rf build dist/skycache-bundle
-	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist/skycache-bundle .
-	$(BIN)/pip download --quiet --dest dist/skycache-bundle --only-binary :all: --python-version $(BUNDLE_PYTHON) \
+	rm -rf build $(DIST)/skycache-bundle
+	$(PIP) wheel --quiet --no-deps --wheel-dir $(DIST)/skycache-bundle .
+	$(PIP) download --quiet --dest $(DIST)/skycache-bundle --only-binary :all: --python-version $(BUNDLE_PYTHON) \
 		$(foreach tag,2014 _2_24 _2_26 _2_27 _2_28 _2_31 _2_34 _2_35 _2_36,--platform manylinux$(tag)_$(BUNDLE_ARCH)) \
-		dist/skycache-bundle/skycache-*.whl
-	cp systemd/install.sh dist/skycache-bundle
-	tar -C dist -czf dist/skycache-bundle-$(BUNDLE_ARCH).tar.gz skycache-bundle
+		$(DIST)/skycache-bundle/skycache-*.whl
+	cp systemd/install.sh $(DIST)/skycache-bundle
+	tar -C $(DIST) -czf $(DIST)/skycache-bundle-$(BUNDLE_ARCH).tar.gz skycache-bundle
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

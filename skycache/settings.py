@@ -77,7 +77,7 @@ class Section(BaseModel):
     def _any_letter_case(cls, table: Any) -> Any:
         if not isinstance(table, dict):
             return table
-        words = {key for key, annotation in _fields(cls).items() if _is_a_choice(annotation)}
+        words = {key for key, annotation in keys_of(cls).items() if _is_a_choice(annotation)}
         return {
             key: value.strip().lower() if key in words and isinstance(value, str) else value
             for key, value in _tidy(table).items()
@@ -110,15 +110,15 @@ def _is_a_choice(annotation: Any) -> bool:
 
 
 @functools.cache
-def _fields(annotation: Any) -> dict[str, Any]:
+def keys_of(annotation: Any) -> dict[str, Any]:
     """The keys of the table that an annotation holds, however it is wrapped."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return {field.alias or name: field.annotation for name, field in annotation.model_fields.items()}
-    return next(filter(None, map(_fields, get_args(annotation))), {})
+    return next(filter(None, map(keys_of, get_args(annotation))), {})
 
 
 def _from_environment(model: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], str, str]]:
-    for key, annotation in _fields(model).items():
+    for key, annotation in keys_of(model).items():
         variable = "SKYCACHE_" + "__".join((*path, key)).upper()
         if os.environ.get(variable):
             yield (*path, key), os.environ[variable], variable
@@ -159,9 +159,9 @@ def _explain(model: type[BaseModel], problem: ErrorDetails) -> str:
     location = problem["loc"]
     name = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
     if problem["type"] == "extra_forbidden":
-        known = _fields(model)
+        known = keys_of(model)
         for part in location[:-1]:
-            known = _fields(known.get(part)) if isinstance(part, str) else known
+            known = keys_of(known.get(part)) if isinstance(part, str) else known
         close = difflib.get_close_matches(str(location[-1]), known, n=1)
         cure = f"did you mean {close[0]}?" if close else f"the settings here are {', '.join(known)}"
         return f"there is no setting {name}; {cure}"

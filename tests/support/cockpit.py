@@ -129,8 +129,10 @@ class Cockpit:
 
     def give(self, route=None, action="fly", age_s=0, boot="boot", **fields):
         self.number += 1
-        order = Order(action=action, route=route, issued=NodeTime(boot=boot, monotonic_s=self.now_s - age_s), **fields)
-        self.gate.receive(self.number, order, self.now_s)
+        self.last_order = Order(
+            action=action, route=route, issued=NodeTime(boot=boot, monotonic_s=self.now_s - age_s), **fields
+        )
+        self.gate.receive(self.number, self.last_order, self.now_s)
 
     def order(self, *arguments, **fields):
         """Gives an order, and flies on until it has been answered."""

@@ -49,9 +49,9 @@ function nodeCard (node) {
 function moveCard ({ name, proposal, flight }) {
   const { id, route, reason, gain } = proposal
   const verb = !route ? 'return' : flight.airborne ? 'change its route' : 'take off'
-  const height = route && ` At ${Math.round(route.altitude_amsl_m - flight.home.altitude_amsl_m)} m above its home.`
+  const height = route && ` At ${Math.round(route.altitude_amsl_m - flight.home.altitude_amsl_m)}\u00a0m above its home.`
   const card = element('div.card.move', element('b', `${name} asks to ${verb}`),
-    element('p', `${reason[0].toUpperCase()}${reason.slice(1)}.`, height, gain ? ` Expected to serve ${(100 * gain).toFixed(1)} % more of all requests.` : ''),
+    element('p', `${reason[0].toUpperCase()}${reason.slice(1)}.`, height, gain ? ` Expected to serve ${(100 * gain).toFixed(1)}\u00a0% more of all requests.` : ''),
     element('div.actions', button('primary', 'Approve', () => command('approve', name, id), `Approve: ${name}`), button('', 'Reject', () => command('reject', name, id), `Reject: ${name}`)))
   card.dataset.move = id
   return card

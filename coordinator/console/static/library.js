@@ -2,7 +2,7 @@
 
 import { button, byId, call, duration, element, problemIn, show, size, table, toast, token } from './common.js'
 
-const PAGE = 25
+const PAGE = 12
 let count = PAGE
 let editing
 

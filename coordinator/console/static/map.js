@@ -5,6 +5,7 @@ import { byId, element } from './common.js'
 
 const ROLE_COLOURS = { anchor: '#11683a', ferry: '#0a559c', reserve: '#8a5200', ground: '#44525f' }
 
+const CLIMB_M = 20
 const map = L.map('map', { zoomSnap: 0.25, maxZoom: 21, scrollWheelZoom: false })
 const layers = new Map()
 let isFitted = false
@@ -33,10 +34,13 @@ function proposalLayer (node) {
   const style = { color: '#d97b00', weight: 3, dashArray: '7 7' }
   const gain = node.proposal.gain ? ` (+${(100 * node.proposal.gain).toFixed(1)} %)` : ''
   const target = places.reduce((a, b) => map.distance(a, placeOf(node)) > map.distance(b, placeOf(node)) ? a : b)
-  const marker = L.circleMarker(target, { ...style, radius: 12, dashArray: '4 4', fill: false })
+  const marker = L.circleMarker(target, { ...style, radius: 12, dashArray: '4 4', fillOpacity: 0 })
+  const text = `${node.name}: ${node.proposal.reason}${gain}`
+  // A climb on the spot would write its reason over the drone's own name, so that one shows it when pointed at.
+  const permanent = map.distance(target, placeOf(node)) > CLIMB_M
   return L.layerGroup([
     L.polyline([placeOf(node), ...places, places[0]], style),
-    labelled(marker, `${node.name}: ${node.proposal.reason}${gain}`, { direction: 'top', offset: [0, -8] })
+    labelled(marker, text, { permanent, direction: 'right', offset: [12, 0], className: 'label reason' })
   ])
 }
 
