@@ -11,6 +11,7 @@ from sitl.simulator.relief import Relief
 from sitl.simulator.trials import Figures, Mean, Trial, means_of, run_trials
 
 SEEDS, TUNING_SEEDS = (1, 2, 3), (101,)
+SCREENING_S = 7200
 EXACT = {0.2: 0.573, 0.5: 0.626, 0.8: 0.655, 0.94: 0.662, 0.98: 0.630, 1: 0.602}  # with ten ferries
 ON_RELIEF = (
     "greedy",
@@ -66,7 +67,7 @@ def gigabytes(means: Means) -> str:
 
 
 def park(images: Path) -> dict[str, str]:
-    choices = [{"hop_threshold": hops, "ageing.default": life} for hops in (1, 2, 4) for life in ("6h", "2d")]
+    choices = [{"hop_threshold": hops, "ageing.default": life} for hops in (1, 2) for life in ("1d", "7d")]
     cases: list[Case] = [
         ("greedy", {}),
         *(tuned("grid", name, choices, "mean_delay_s", -1) for name in ("timer", "movement")),
@@ -210,7 +211,8 @@ def _relief_rows(rivals: Sequence[Case]) -> Iterator[tuple[str, str, str, str, s
 
 def relief(images: Path) -> dict[str, str]:
     cases: list[Case] = [(name, {"partitions": parts}) for name in ON_RELIEF for parts in (1, 99)]
-    screened = [runs[0]["availability"] for runs in measure("relief", [*cases, ("auto", {})], TUNING_SEEDS)]
+    trials = [(name, {**changes, "duration_s": SCREENING_S}) for name, changes in (*cases, ("auto", {}))]
+    screened = [runs[0]["availability"] for runs in measure("relief", trials, TUNING_SEEDS)]
     ranked = sorted(zip(screened, cases, strict=False), key=lambda pair: -pair[0])
     scores = {"auto": screened[-1]} | {
         name: next(score for score, case in ranked if case[0] == name) for _, (name, _) in ranked
@@ -218,11 +220,11 @@ def relief(images: Path) -> dict[str, str]:
     plots.bars(
         {name: Mean(score, 0) for name, score in scores.items()},
         "availability",
-        "relief: each method with its better tours (one seed)",
+        "relief: each method with its better tours (one seed, two hours)",
         images / "relief.png",
     )
-    rivals: list[Case] = [(name, {"partitions": parts}) for name in list(scores)[1:3] for parts in (1, 99)]
-    scenario = load_scenario("relief", {"duration_s": 7200})
+    rivals = [case for _, case in ranked[:3]]
+    scenario = load_scenario("relief", {"duration_s": SCREENING_S})
     assert isinstance(scenario, Relief)
     fleet = scenario.fly(scenario.method("auto", 1), 1, lambda _: None)
     assert fleet.world
@@ -230,7 +232,7 @@ def relief(images: Path) -> dict[str, str]:
     headings = ("Case", "`auto`: availability; copied; flown", "Best rival", "Its figures", "Fewer misses")
     return {
         "relief_table": table(headings, _relief_rows(rivals)),
-        "relief_rivals": " and ".join(f"`{name}`" for name in list(scores)[1:3]),
+        "relief_rivals": ", ".join(f"`{case[0]}` ({settings(case)})" for case in rivals),
         "relief_bound": f"{achieved:.3f} against a bound of {bound:.3f}, "
         f"which is {100 * (1 - achieved / bound):.1f} % below it",
     }

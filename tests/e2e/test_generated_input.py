@@ -67,7 +67,8 @@ def request_bytes(origin):
         'range: bytes=0-9,-5\r\nif-range: "x"\r\nif-none-match: W/"a", "b"\r\ncache-control: max-age=5, min-fresh=1'
     )
     fields += "\r\nprefer: wait=0\r\nif-modified-since: Sun, 06 Nov 1994 08:49:37 GMT\r\naccept-language: ar;q=0.5"
-    return f"GET {path} HTTP/1.1\r\nhost: node\r\n{fields}\r\n\r\nGET /_sky/search?q=%C3%A9&start=0 HTTP/1.0\r\n\r\n".encode()
+    second = "GET /_sky/search?q=%C3%A9&start=0 HTTP/1.0\r\n\r\n"
+    return f"GET {path} HTTP/1.1\r\nhost: node\r\n{fields}\r\n\r\n{second}".encode()
 
 
 @settings(max_examples=300)

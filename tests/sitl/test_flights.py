@@ -62,5 +62,5 @@ def test_sdformat_loads_the_gazebo_world_of_a_mission(tmp_path):
     )
     flags = subprocess.check_output(["pkg-config", "--cflags", "--libs", library], text=True).split()
     subprocess.run(["g++", "-std=c++17", "load.cc", *flags], cwd=tmp_path, check=True)
-    loaded = subprocess.run(["./a.out", "world.sdf"], cwd=tmp_path, capture_output=True, text=True)
-    assert (loaded.stdout, loaded.stderr) == ("8 47.3979", "")  # the ground, two pads, four corners and a circle
+    loaded = subprocess.run(["./a.out", tmp_path / "world.sdf"], cwd=tmp_path, capture_output=True, text=True)
+    assert (loaded.stdout, loaded.stderr) == ("19 47.3979", "")  # the ground, two pads, and the fence's posts
