@@ -43,7 +43,7 @@ class Campaign:
     def __init__(self, fleet, chance):
         self.fleet, self.testbed, self.chance = fleet, fleet.testbed, chance
         self.counts, self.is_over = Counter(dict.fromkeys(BROKEN, 0)), threading.Event()
-        self.cut_after_bytes, self.liar, self.recorded = None, None, []
+        self.cut_after_bytes, self.lies, self.recorded = None, 0, []
         self.testbed.radio.tamper = self.tamper
 
     def tamper(self, sender, receiver, piece):
@@ -53,7 +53,8 @@ class Campaign:
                 piece, self.cut_after_bytes = piece[: self.cut_after_bytes], None
                 self.fleet.link(sender, receiver, up=False)
                 self.counts["links cut at a random byte"] += 1
-        elif sender == self.liar and len(piece) > 8000:
+        if self.lies and len(piece) > 30_000:
+            self.lies -= 1
             self.counts["pieces with wrong bytes sent"] += 1
             return piece[:-1] + bytes([piece[-1] ^ 1])
         return piece
@@ -98,9 +99,7 @@ class Campaign:
         ballast.unlink(missing_ok=True)
 
     def serve_wrong_bytes(self):
-        self.liar = self.chance.choice(["base", "near"])
-        time.sleep(2)
-        self.liar = None
+        self.lies += 3
 
     def _exchange(self, node, **fields):
         body = Hello(**fields).model_dump_json().encode()
@@ -145,7 +144,7 @@ class Campaign:
         self.is_over.set()
         for reader in readers:
             reader.join()
-        self.cut_after_bytes = None
+        self.cut_after_bytes, self.lies = None, 0
         self.converge()
 
     def converge(self):
