@@ -5,6 +5,7 @@ Such a module has a docstring, `add_arguments(parser)` and `run(arguments) -> in
 
 import argparse
 import contextlib
+import io
 import logging
 import os
 import re
@@ -67,6 +68,8 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name in any script, on a terminal in any locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(level=logging.WARNING, handlers=[log_handler()])
     for package in ("skycache", "onboard", "coordinator", "sitl"):
         logging.getLogger(package).setLevel(logging.INFO)

@@ -2,11 +2,13 @@
 
 import io
 import json
+import logging
+import math
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, permutations
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -19,10 +21,15 @@ from skycache.fence_items import FenceItem, shapes_of
 from skycache.geo import LatLon
 from skycache.text import MAX_FILE_BYTES, decode, read_bytes
 
+log = logging.getLogger(__name__)
+
 Shape = dict[str, Any]
 
 MAX_CORNERS_IN_ALL = 5 * MAX_CORNERS
-_NO_FLY = re.compile(r"no[ _-]?(fly|go)|exclu|keep[ _-]?out|restricted|prohibit|forbidden|nfz", re.IGNORECASE)
+_NO_FLY = re.compile(
+    r"(?<![a-z])no[\W_]*(fly|go)|exclu|keep[\W_]*out|restri|prohibi|interdit|forbidden|nfz", re.IGNORECASE
+)
+_COMPARED = 20
 _YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
 _FORMATS = "a QGroundControl .plan, a Mission Planner .waypoints, GeoJSON or KML"
 
@@ -39,7 +46,20 @@ def read_fence(path: Path) -> tuple[Zone, ...]:
         raise UserError(f"{path}: {error}") from None
     if not zones:
         raise UserError(f"{path} has no fence in it; draw a polygon or a circle as a geofence, and save it again")
+    if nested := _nested(zones):
+        cure = "if it is no-fly, name it so or set inclusion to false"
+        log.warning("%s: zone %d lies within zone %d, and is read as a zone to stay inside; %s", path, *nested, cure)
     return zones
+
+
+def _nested(zones: tuple[Zone, ...]) -> tuple[int, int] | None:
+    """Two zones to stay inside, one within the other, which is how a no-fly zone with no label looks."""
+    inclusions = [(number, zone) for number, zone in enumerate(zones, 1) if zone.inclusion]
+    for (inner_number, inner), (outer_number, outer) in permutations(inclusions[:_COMPARED], 2):
+        places = inner.polygon or ([inner.center] if inner.center else [])
+        if (inner.radius_m or 0) < (outer.radius_m or math.inf) and all(map(outer.contains, places[:_COMPARED])):
+            return inner_number, outer_number
+    return None
 
 
 def zones_from_setting(value: Any, folder: str | Path) -> tuple[Zone, ...]:

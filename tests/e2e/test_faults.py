@@ -19,4 +19,14 @@ def test_no_fault_breaks_a_promise():
     assert done.stdout, done.stderr
     counts = json.loads(done.stdout)
     assert {name: counts[name] for name in BROKEN} == dict.fromkeys(BROKEN, 0)
-    assert all(counts[name] for name in ("downloads", "kill", "clock_to_1970", "forge_order", "envelopes altered", "pieces with wrong bytes sent"))
+    assert all(
+        counts[name]
+        for name in (
+            "downloads",
+            "kill",
+            "clock_to_1970",
+            "forge_order",
+            "envelopes altered",
+            "pieces with wrong bytes sent",
+        )
+    )

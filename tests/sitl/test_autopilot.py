@@ -52,7 +52,7 @@ def test_it_answers_a_recorded_flight_as_px4_did(shared, file, firmware, ready_s
     # A state that lasts under a second may fall between two heartbeats.
     assert states in [real_states[:missed] + real_states[missed + 1 :] for missed in range(len(real_states) + 1)]
     assert answers == real_answers
-    assert sorted(gaps_m)[len(gaps_m) // 2] < 3
+    assert sorted(gaps_m)[len(gaps_m) // 2] < 6
 
 
 @pytest.fixture

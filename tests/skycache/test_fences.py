@@ -81,6 +81,14 @@ def test_every_format_gives_the_same_zones_however_it_was_saved(tmp_path, kind, 
     assert read(tmp_path, (TEXTS[kind] + "\n\n").replace("\n", "\r\n").encode(encoding)) == ZONES
 
 
+def test_a_no_fly_zone_is_known_by_its_name_and_one_with_none_is_pointed_out(tmp_path, caplog):
+    for name in ("NO\u00a0FLY", "no–fly", "Zone interdite", "Zona prohibida"):
+        assert read(tmp_path, TEXTS["kml"].replace("No fly", name)) == ZONES
+    assert not caplog.text
+    assert read(tmp_path, TEXTS["kml"].replace("No fly", "Helipad"))[2].inclusion
+    assert "zone 3 lies within zone 1" in caplog.text
+
+
 def test_a_kmz_and_a_plan_of_the_first_version(tmp_path):
     with zipfile.ZipFile(tmp_path / "fence.kmz", "w") as archive:
         archive.writestr("doc.kml", TEXTS["kml"])
