@@ -11,16 +11,16 @@ import sys
 import tempfile
 from pathlib import Path
 
-from sitl.namespaces import isolate_network
 from sitl.processes import Process
 from tests.support.daemons import Nodes
 from tests.support.http import fetch, until
+from tests.support.namespaces import isolate
 
 ORIGIN_PORT = 8000
 
 
 def main(suite):
-    isolate_network()
+    isolate()
     engine = suite / "test-engine" if (suite / "test-engine").is_dir() else suite
     with tempfile.TemporaryDirectory() as scratch, Nodes(Path(scratch)) as nodes:
         config = {"protocol": "http", "port": str(ORIGIN_PORT), "pidfile": f"{scratch}/pid", "id": ""}

@@ -8,16 +8,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coordinator.movement.desk import Desk, Intent, Papers, Refused, Vehicle
+from coordinator.movement.dispatch import Dispatch
 from coordinator.movement.posts import Hoverer, assign
 from coordinator.movement.routes import Charter, Traffic, Unroutable
 from coordinator.plan_file import plan_file
-from coordinator.settings import Flight
+from coordinator.planner import Planner
+from coordinator.settings import CoordinatorSettings, Flight, Station
+from coordinator.state.fleet import Fleet
+from coordinator.state.snapshot import Seen, Surveyor
 from sitl.testbed import square
 from skycache import plane
+from skycache.catalogue import Catalogue
 from skycache.fence_files import read_fence
 from skycache.geo import LatLon, Position
+from skycache.keys import Identity
+from skycache.mailbag import Mailbag
 from skycache.plans import Stop
-from skycache.reports import FlightStatus, NodeTime, OrderResult
+from skycache.reports import FlightStatus, NodeTime, OrderResult, Status
 
 ORIGIN = LatLon(46.5, 9.8)
 NO_FLY = {"inclusion": False, "center": ORIGIN.moved(0, 200), "radius_m": 50}
@@ -152,3 +159,30 @@ def test_a_refused_order_is_tried_again_ever_more_slowly():
     for now_s in range(1, 100):
         docket = office.hear(now_s, order=OrderResult(number=len(office.orders), outcome="refused", reason="no GPS"))
     assert [order.issued.monotonic_s for order in office.orders] == [0, 11, 32, 73] and "no GPS" in docket.problem
+
+
+def test_the_tours_are_planned_again_without_a_ferry_that_has_missed_its_laps():
+    stations = [Station(name=f"ferry{n}", role="ferry", home=home(30 * n).place) for n in range(2)]
+    stations += [
+        Station(name=name, role="anchor", home=ORIGIN.moved(*at)) for name, at in (("a", (400, 0)), ("b", (-400, 0)))
+    ]
+    own = CoordinatorSettings.model_validate({"node": stations, "planner": {"strategy": "none", "partitions": 2}})
+    authority = Identity.new_authority()
+    fleet, ferries = (
+        Fleet(mailbag := Mailbag(authority, 1 << 20)),
+        [authority.admit(f"ferry{n}", "ferry") for n in range(2)],
+    )
+    dispatch = Dispatch(own, fleet, Desk(Papers(), lambda *_: 0, lambda *_: None), lambda: iter(stations))
+
+    def tours(now_s, *reporting):
+        for ferry in reporting:
+            status = Status(time=NodeTime(boot="b", monotonic_s=now_s), capacity_bytes=1 << 30).model_dump_json()
+            mailbag.receive(ferry.card, now_s), mailbag.receive(ferry.seal("status", ferry.name, now_s, status), now_s)
+        seen = [
+            Seen.of(fleet[s.name], s.role, dispatch.area_of(s), s.home, now_s, is_lost=dispatch.is_lost(s, now_s))
+            for s in stations
+        ]
+        return Planner(own.planner).plan(Surveyor(own).world(seen, [], Catalogue(), now_s)).tours
+
+    assert sorted(tour.areas for tour in tours(1, *ferries)) == [["a"], ["b"]]
+    assert [(tour.ferries, sorted(tour.areas)) for tour in tours(5000, ferries[1])] == [(("ferry1",), ["a", "b"])]

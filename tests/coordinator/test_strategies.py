@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from coordinator.demand.estimate import Estimate
 from coordinator.ferry.loading import bytes_in, with_holds
-from coordinator.ferry.timetable import coverage, period_s, tour_of
+from coordinator.ferry.timetable import coverage, fetching, leads_s, period_s, tour_of
 from coordinator.placement import fluid
 from coordinator.placement.settings import StrategySettings
 from coordinator.planner import STRATEGIES, Planner
-from coordinator.world import Access, Item, NodeView, Physics, Tour, Visit, World
+from coordinator.world import BASE, Access, Item, NodeView, Physics, Tour, Visit, World
 from skycache.segments import SEGMENT_BYTES, mask_of
 
 SLOT = SEGMENT_BYTES
@@ -235,3 +235,19 @@ def test_any_strategy_keeps_to_room_scope_battery_and_pinned_content(strategy, d
         assert name == "B" or "l" not in dict(parts)
     assert "p" in held(decision)["A"] and "p" in held(decision)["C"]
     assert all(tour.lap_s <= 700 for tour in decision.tours)
+
+
+def test_a_shuttle_fetches_what_is_still_awaited_when_it_comes_back():
+    """It leaves A at 0, the base at 100, and is back at 190 of a lap of 200. So it brings what was asked for after
+    190 - 250, and before 0; or before 100, if the base hears at once."""
+    shuttle, physics = Tour(("F",), (Visit(BASE, 10, 90), Visit("A", 10, 90))), Physics(250, range_m=0)
+    assert (fetching(shuttle, physics, ()), fetching(shuttle, physics, "A")) == ({"A": 60 / 200}, {"A": 160 / 200})
+    assert leads_s(shuttle, physics) == {"A": 90}
+
+
+def test_auto_gives_a_busy_area_near_the_base_a_shuttle():
+    places = {"A": (500, 0), "B": (-2000, 900), "C": (-2000, -900)}
+    nodes = [*(anchor(name, 1, place=place) for name, place in places.items()), ferry("F", 1), ferry("G", 1)]
+    site = world("ab", nodes, {"A": {"a": 500}, "B": {"a": 200}, "C": {"a": 200}}, physics=Physics(300))
+    tours = planner("auto").plan(site).tours
+    assert ["A"] in [tour.areas for tour in tours] and {area for tour in tours for area in tour.areas} == set("ABC")

@@ -5,7 +5,6 @@ It runs in a network and a mount namespace of its own. It prints its counts, and
 
 import argparse
 import contextlib
-import ctypes
 import http.client
 import json
 import random
@@ -18,7 +17,6 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from sitl.namespaces import isolate_network
 from sitl.testbed import square
 from skycache.client import Declined, Unreachable
 from skycache.geo import LatLon
@@ -28,6 +26,7 @@ from skycache.reports import Status
 from skycache.units import parse_duration_s
 from tests.support.fleet import mission, running_fleet
 from tests.support.http import MIB, noise, until
+from tests.support.namespaces import isolate
 from tests.support.usage import folder_bytes
 
 CAPACITY_BYTES = 16 * MIB
@@ -36,7 +35,6 @@ FILES = {f"file {n}": noise(random.Random(n).choice([9000, 400_000, 1_500_000, 5
 PINNED = noise(700_000, "pinned")
 PAD = LatLon(47, 8.001)
 BROKEN = ("wrong_bytes", "pinned_lost", "forged_orders_obeyed", "over_capacity", "not_converged")
-_NEW_MOUNTS = 0x20000
 
 
 class Campaign:
@@ -191,8 +189,6 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--for", dest="duration_s", type=parse_duration_s, default=600)
     arguments = parser.parse_args()
-    isolate_network()
-    assert ctypes.CDLL(None).unshare(_NEW_MOUNTS) == 0
-    subprocess.run(["mount", "--make-rprivate", "/"], check=True)
+    isolate()
     with tempfile.TemporaryDirectory() as scratch:
         sys.exit(main(Path(scratch), arguments.seed, arguments.duration_s))

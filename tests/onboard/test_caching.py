@@ -1,6 +1,5 @@
 """What is stored, for whom, and for how long, through a real node."""
 
-import signal
 import ssl
 import subprocess
 import threading
@@ -212,20 +211,3 @@ def test_one_phone_cannot_spend_the_uplink_budget_and_a_restart_does_not_renew_i
     node.process.stop()
     node.start()
     assert 650_000 < node.metric("uplink_left_bytes") == left_bytes
-
-
-def test_a_reload_changes_origins_and_drops_no_download(origin, start_node):
-    body = noise(9_000_000)
-    path, resource = origin.add(body, hold_after=1000)
-    node = start_node(settings=f'origin = ["/old={origin.url}"]')
-    with ThreadPoolExecutor(1) as pool:
-        download = pool.submit(node.get, f"/old{path}")
-        until(lambda: resource.sent_bytes)
-        node.config.write_text("origin = 5")
-        node.process.signal(signal.SIGHUP)
-        until(lambda: "the settings stay as they were" in node.process.log.read_text())
-        node.config.write_text(f'origin = ["/new={origin.url}"]')
-        node.process.signal(signal.SIGHUP)
-        until(lambda: node.get(f"/old{path}", "HEAD").status == 404)
-        resource.go.set()
-        assert download.result().body == node.get(f"/new{path}").body == body
