@@ -61,6 +61,7 @@ class Visit(NamedTuple):
     area: str
     hold_s: float
     leg_s: float  # to the next
+    offset: Point = (0, 0)  # of where the ferry turns, from the stop itself
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,12 @@ class Physics:
     longest_gap_s: float = 1800  # between visits to any community
     hop_cost: float = 0.1  # how much less a copy is worth for each hop away
     most_hops: int = 2
+    height_m: float = 0  # of a ferry above a node on the ground
+
+    @property
+    def stand_off_m(self) -> float:
+        """How far short of a node a ferry may turn, and still be well within its reach."""
+        return 0.6 * math.sqrt(max(0, self.range_m**2 - self.height_m**2))
 
 
 @dataclass(frozen=True)

@@ -47,13 +47,13 @@ def deliveries(world: World, tour: Tour, lacks: Placement, share: float) -> list
 def with_holds(world: World, tour: Tour, lacks: Placement) -> Tour:
     """Long enough for what is to cross, in doublings so that a route is not changed for every file."""
     physics = world.physics
-    crossing_bytes = (physics.longest_hold_s + passing_s(physics)) * physics.link_bytes_per_s
+    crossing_bytes = (physics.longest_hold_s + 2 * physics.range_m / physics.speed_m_s) * physics.link_bytes_per_s
     most_bytes = min(crossing_bytes, *(world.nodes[ferry].room_bytes for ferry in tour.ferries))
     spare_s, visits = physics.endurance_s - tour.lap_s, []
     for visit in tour.visits:
         names = tour.ferries[:1] if visit.area == BASE else [node.name for node in world.servers[visit.area]]
         parts = (part for name in names for part in lacks.get(name, ()))
-        needed_s = _bytes_up_to(world, parts, most_bytes) / physics.link_bytes_per_s - passing_s(physics)
+        needed_s = _bytes_up_to(world, parts, most_bytes) / physics.link_bytes_per_s - passing_s(visit, physics)
         doublings = math.ceil(math.log2(max(1, needed_s / physics.least_hold_s)))
         hold_s = min(physics.least_hold_s * 2**doublings, physics.longest_hold_s)
         hold_s = hold_s if hold_s - visit.hold_s <= spare_s else visit.hold_s

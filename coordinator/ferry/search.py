@@ -95,10 +95,11 @@ def best_tours(world: World, ferries: Sequence[str], judge: Judge) -> list[Tour]
         return max(plain, key=judge)
     lists = [next((tour.areas for tour in plain[1] if ferry in tour.ferries), []) for ferry in ferries]
     made: dict[tuple[str, ...], Tour] = {}
+    stand_off_m = world.physics.stand_off_m
 
     def tours_of(lists: list[list[str]]) -> list[Tour]:
         keys = [(ferry, *stops) for ferry, stops in zip(ferries, lists, strict=True) if stops]
-        return [made.get(key) or made.setdefault(key, tour_of(world, key[:1], key[1:])) for key in keys]
+        return [made.get(key) or made.setdefault(key, tour_of(world, key[:1], key[1:], stand_off_m)) for key in keys]
 
     lists = max((lists, *_with_shuttles(world, len(ferries), judge)), key=lambda each: judge(tours_of(each)))
     chance, best = random.Random(0), tours_of(lists)

@@ -6,17 +6,29 @@ from typing import Literal
 
 from coordinator.world import BASE, Access, Physics, Tour, Visit, World
 from skycache import px4
+from skycache.plane import Point, edges
+
+_SHORTENED = 0.4  # of a leg, at most, at each end
 
 
-def tour_of(world: World, ferries: Sequence[str], areas: Sequence[str]) -> Tour:
+def _cut_corner(before: Point, corner: Point, after: Point, most_m: float) -> Point:
+    """Toward both neighbours: all of `most_m` where the way turns back, and none where it goes straight on."""
+    x = y = 0.0
+    for other in (before, after):
+        share = min(most_m / (math.dist(corner, other) or 1), _SHORTENED) / 2
+        x, y = x + share * (other[0] - corner[0]), y + share * (other[1] - corner[1])
+    return round(x), round(y)
+
+
+def tour_of(world: World, ferries: Sequence[str], areas: Sequence[str], stand_off_m: float = 0) -> Tour:
     """From the base, round these areas, and back."""
-    stops = [BASE, *areas]
-    places = [world.areas.get(stop, world.base) for stop in (*stops, BASE)]
-    legs_s = [math.dist(places[at], places[at + 1]) / world.physics.speed_m_s + px4.TURN_S for at in range(len(stops))]
-    return Tour(
-        tuple(ferries),
-        tuple(Visit(stop, world.physics.least_hold_s, leg_s) for stop, leg_s in zip(stops, legs_s, strict=True)),
-    )
+    stops, physics = [BASE, *areas], world.physics
+    places = [world.areas.get(stop, world.base) for stop in stops]
+    offsets = [_cut_corner(places[at - 1], *leg, stand_off_m) for at, leg in enumerate(edges(places))]
+    turns = [(x + east_m, y + north_m) for (x, y), (east_m, north_m) in zip(places, offsets, strict=True)]
+    legs_s = [math.dist(*leg) / physics.speed_m_s + px4.TURN_S for leg in edges(turns)]
+    visits = zip(stops, legs_s, offsets, strict=True)
+    return Tour(tuple(ferries), tuple(Visit(stop, physics.least_hold_s, leg_s, at) for stop, leg_s, at in visits))
 
 
 def cycle_s(tour: Tour, physics: Physics) -> float:
@@ -25,9 +37,9 @@ def cycle_s(tour: Tour, physics: Physics) -> float:
     return tour.lap_s + (physics.swap_s / max(1, math.floor(laps)) if math.isfinite(laps) else 0)
 
 
-def passing_s(physics: Physics) -> float:
+def passing_s(visit: Visit, physics: Physics) -> float:
     """In reach of a stop, coming and going."""
-    return 2 * physics.range_m / physics.speed_m_s
+    return 2 * (physics.range_m - math.hypot(*visit.offset)) / physics.speed_m_s
 
 
 def coverage(tour: Tour, physics: Physics) -> dict[str, float]:
@@ -37,7 +49,7 @@ def coverage(tour: Tour, physics: Physics) -> dict[str, float]:
     for visit in tour.visits:
         elapsed_s += visit.hold_s
         ends.setdefault(visit.area, []).append(
-            (elapsed_s, visit.hold_s + passing_s(physics) + physics.tolerable_delay_s)
+            (elapsed_s, visit.hold_s + passing_s(visit, physics) + physics.tolerable_delay_s)
         )
         elapsed_s += visit.leg_s
     return {
@@ -49,17 +61,18 @@ def coverage(tour: Tour, physics: Physics) -> dict[str, float]:
 
 
 def _approaches(tour: Tour, physics: Physics) -> Iterator[tuple[str, float, float, float]]:
-    """For each visit to an area in a lap: when the ferry is there, when it last left the base, and when, before
-    that, it last left this area."""
-    clock_s, half_s = 0.0, passing_s(physics) / 2
+    """For each visit to an area in a lap: when the ferry is well within its reach, when it was last so at the base,
+    and when, before that, it was last so at this area."""
+    clock_s = 0.0
     left_s: dict[str, float] = {}
     heard_s: dict[str, float] = {}
     for lap in range(2):
         for visit in tour.visits:
+            near_s = passing_s(visit, physics) / 4
             if lap and visit.area != BASE:
-                yield visit.area, clock_s, left_s.get(BASE, -math.inf), heard_s.get(visit.area, -math.inf) + half_s
+                yield visit.area, clock_s - near_s, left_s.get(BASE, -math.inf), heard_s.get(visit.area, -math.inf)
             heard_s = dict(left_s) if visit.area == BASE else heard_s
-            left_s[visit.area] = clock_s + visit.hold_s
+            left_s[visit.area] = clock_s + visit.hold_s + near_s
             clock_s += visit.hold_s + visit.leg_s
 
 
@@ -79,10 +92,10 @@ def fetching(tour: Tour, physics: Physics, heard: Container[str]) -> dict[str, f
 
 
 def leads_s(tour: Tour, physics: Physics) -> dict[str, float]:
-    """The shortest time from the base's reach to each area's."""
+    """The shortest time from the base to each area."""
     leads: dict[str, float] = {}
     for area, there_s, loaded_s, _ in _approaches(tour, physics):
-        leads[area] = min(leads.get(area, tour.lap_s), max(0, there_s - loaded_s - passing_s(physics)))
+        leads[area] = min(leads.get(area, tour.lap_s), max(0, there_s - loaded_s))
     return leads
 
 

@@ -10,8 +10,10 @@ from coordinator.movement.routes import Charter
 from coordinator.settings import CoordinatorSettings, Station
 from coordinator.state.fleet import Fleet
 from coordinator.state.snapshot import physics_of
-from coordinator.world import BASE, Decision
+from coordinator.world import BASE, Decision, Visit
 from skycache import px4
+from skycache.airspace import CLEARANCE_M, Airspace
+from skycache.fence import zones_around
 from skycache.geo import LatLon
 from skycache.plans import Stop
 
@@ -103,12 +105,20 @@ class Dispatch:
                 self._laps_s[ferry] = max(cycle_s(tour, physics), self._laps_s.get(ferry, 0) * 0.999)
                 if ferry in self.desk.vehicles and all(area in places for area in tour.areas):
                     where = places | {BASE: bases[0] if bases else self.desk.vehicles[ferry].pad}
-                    stops = tuple(Stop(place=where[visit.area], hold_s=visit.hold_s) for visit in tour.visits)
+                    stops = tuple(self._stop(where[visit.area], visit) for visit in tour.visits)
                     after_s = self._tour_began_s[tour.ferries] + turn * tour.lap_s / len(tour.ferries)
                     intents[ferry] = Intent(
                         stops, f"a tour of {', '.join(tour.areas)}"[:500], None, decision.gains.get(ferry), after_s
                     )
         return intents
+
+    def _stop(self, place: LatLon, visit: Visit) -> Stop:
+        """Short of the place only where that is allowed as it is, since a further shift could take it out of reach."""
+        turn, flight = place.moved(*visit.offset), self.settings.flight
+        airspace = flight and Airspace(place, zones_around(flight.fence, place), flight.margin_m + 2 * CLEARANCE_M)
+        return Stop(
+            place=turn if any(visit.offset) and airspace and airspace.permits(turn) else place, hold_s=visit.hold_s
+        )
 
     def _post_intents(self, decision: Decision, stations: list[Station], now_s: float) -> dict[str, Intent]:
         places, flight = self._places(stations), self.settings.flight

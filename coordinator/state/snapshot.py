@@ -22,6 +22,7 @@ MOST_REQUESTS_PER_NODE = (
     200_000  # beyond this a node's counts are scaled down, so that a captured one cannot drown the rest
 )
 _NEW_REQUESTS = 5000
+_USUAL_LAYERS = 4
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ def physics_of(settings: CoordinatorSettings, measured_bytes_per_s: float | None
         least_hold_s=flight.least_hold_s,
         longest_hold_s=flight.longest_hold_s,
         longest_gap_s=flight.longest_gap_s,
+        height_m=min(flight.ceiling_above_home_m, flight.height_m + _USUAL_LAYERS * flight.layer_m),
     )
 
 

@@ -173,25 +173,27 @@ class Fleet:
             ):
                 yield
                 continue
-            is_first = False
-            if battery_s < tour.lap_s:
-                battery_s = physics.endurance_s
+            is_first, began_s = False, self.now_s
+            if battery_s < tour.lap_s + 2 * math.hypot(*tour.visits[0].offset) / physics.speed_m_s:
+                yield from self._fly_to(ferry, Visit(BASE, 0, 0))
+                self.tally.flight_s += self.now_s - began_s
                 yield from (None for _ in range(round(physics.swap_s)))
-            began_s = self.now_s
-            for visit, following in zip(tour.visits, (*tour.visits[1:], Visit(BASE, 0, 0)), strict=True):
+                battery_s, began_s = physics.endurance_s, self.now_s
+            for visit, following in zip(tour.visits, (*tour.visits[1:], tour.visits[0]), strict=True):
                 ferry.next_area = following.area
                 yield from (None for _ in range(round(visit.hold_s + px4.TURN_S)))
-                target = self.anchors[following.area].place if following.area != BASE else self._setting.base
-                while (left_m := math.dist(ferry.place, target)) > 1e-6:
-                    step = min(1, physics.speed_m_s / left_m)
-                    ferry.place = (
-                        ferry.place[0] + step * (target[0] - ferry.place[0]),
-                        ferry.place[1] + step * (target[1] - ferry.place[1]),
-                    )
-                    self.tally.flown_m += step * left_m
-                    yield
+                yield from self._fly_to(ferry, following)
             battery_s -= self.now_s - began_s
             self.tally.flight_s += self.now_s - began_s
+
+    def _fly_to(self, ferry: Drone, visit: Visit) -> Iterator[None]:
+        x, y = self.anchors[visit.area].place if visit.area != BASE else self._setting.base
+        target = x + visit.offset[0], y + visit.offset[1]
+        while (left_m := math.dist(ferry.place, target)) > 1e-6:
+            step, (x, y) = min(1, self._physics.speed_m_s / left_m), ferry.place
+            ferry.place = x + step * (target[0] - x), y + step * (target[1] - y)
+            self.tally.flown_m += step * left_m
+            yield
 
     @staticmethod
     def _tour_of(ferry: Drone) -> Tour | None:

@@ -80,6 +80,7 @@ def _from_mission(path: Path) -> dict[str, Any]:
         "battery_s": physics.endurance_s,
         "swap_s": physics.swap_s,
         "range_m": physics.range_m,
+        "height_m": physics.height_m,
         "link_mbit_s": physics.link_bytes_per_s / 125_000,
     }
 

@@ -23,6 +23,7 @@ class Relief(Scenario):
     battery_s: float = Field(gt=0, alias="battery_s")
     swap_s: float = Field(ge=0, alias="swap_s")
     range_m: float = Field(gt=0)
+    height_m: float = Field(0, ge=0)
     link_mbit_s: float = Field(gt=0, alias="link_mbit_s")
     objects: int = Field(ge=1, le=200_000)
     median_size_bytes: Size = Field(gt=0)
@@ -42,7 +43,15 @@ class Relief(Scenario):
 
     def physics(self) -> Physics:
         rate = self.link_mbit_s * 125_000
-        return Physics(self.tolerable_delay_s, self.speed_m_s, self.range_m, rate, self.battery_s, self.swap_s)
+        return Physics(
+            self.tolerable_delay_s,
+            self.speed_m_s,
+            self.range_m,
+            rate,
+            self.battery_s,
+            self.swap_s,
+            height_m=self.height_m,
+        )
 
     def setting(self, library_bytes: int, chance: random.Random) -> Setting:
         capacity_bytes, uplinked = (

@@ -7,6 +7,7 @@ import os
 import queue
 import signal
 import statistics
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ Figures = dict[str, float]
 
 # Student's t, two-sided, for 1 to 10 degrees of freedom. Beyond those, 1.96 + 2.6 / n is within 0.01.
 _T_95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228)
+_PLAIN_EVERY_S = 10  # between lines of progress, where there is no terminal for a bar
 _news: Any = None
 
 
@@ -71,9 +73,13 @@ def run_trials(trials: Sequence[Trial], title: str = "Simulating") -> list[Figur
     workers = max(1, min(len(trials), os.cpu_count() or 1))
     with concurrent.futures.ProcessPoolExecutor(workers, initializer=_begin, initargs=(news,)) as pool:
         futures = [pool.submit(_run, trial) for trial in trials]
-        with Progress(console=Console(stderr=True), transient=True) as progress:
+        console, said_s = Console(stderr=True), time.monotonic()
+        with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
             task = progress.add_task(title, total=len(trials))
             while not all(future.done() for future in futures):
                 with contextlib.suppress(queue.Empty):
                     progress.advance(task, news.get(timeout=0.05))
+                if progress.disable and time.monotonic() - said_s > _PLAIN_EVERY_S:
+                    said_s = time.monotonic()
+                    console.print(f"{title}: {progress.tasks[0].percentage:.0f} %")
         return [future.result() for future in futures]
