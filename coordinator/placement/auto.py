@@ -1,7 +1,7 @@
 """The default strategy: one objective for placement, tours and reserves. docs/algorithms.md derives it.
 
-Each node in turn takes what adds the most for each byte, given what the others hold. A ferry also counts the
-room that it would free at its anchors, which is the exchange that taking turns alone would never find.
+Each node in turn takes what adds the most for each byte, given what the others hold. On a given timetable a ferry
+also counts the room that it would free at its anchors, an exchange that taking turns alone would never find.
 """
 
 import bisect
@@ -95,6 +95,8 @@ class Auto(Strategy):
         self._take_turns(fixed, moving)
         if work < _WORK:
             self._take_turns(fixed, moving)
+        # On our own tours a ferry's stock gives way to what is awaited, so an anchor must not count on it.
+        if work < _WORK and world.tours is not None:
             self._try_exchanges(fixed, moving)
         self._last = {name: units.merged(holder.chosen) for holder in holders for name in holder.nodes}
         total = sum(world.demand.totals.values()) or 1
