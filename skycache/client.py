@@ -115,7 +115,7 @@ class FleetClient:
             for _ in range(3):
                 card, member = self.card, self.member
                 if card and not self._is_current(card):
-                    self.card = card = None
+                    card = None  # meet again; `self.card` stays, since it also says who this was
                 headers = self._headers(card, method, path, body, json_body=json_body) if card else {}
                 async with asyncio.timeout(patience_s + len(body) / _SLOWEST_BYTES_PER_S):
                     response = await self._session.request(

@@ -14,6 +14,7 @@ from skycache.segments import Mask, ObjectId
 
 MAX_STOPS = 100
 PLANNED_SHARE = 0.85  # of a store; the rest is for wants, and for whatever residents read
+AWAITED_SHARE = 0.7  # of a ferry, for requests that are still open and that it can reach in time
 PLAUSIBLE_UNIX_S = 1_750_000_000  # mid-2025: a clock that says less has not been set
 
 

@@ -4,7 +4,8 @@ import math
 import random
 from collections.abc import Iterator, Mapping, Sequence
 
-from coordinator.ferry.timetable import coverage, cycle_s, fetching, tour_of
+from coordinator.ferry.orders import Orders
+from coordinator.ferry.timetable import coverage, cycle_s, tour_of
 from coordinator.ferry.tours import in_order, within_battery
 from coordinator.world import BASE, Tour, World
 
@@ -12,44 +13,39 @@ _STEPS = 12_000
 _STOP_STEPS = 400_000  # bounds the work for a large fleet
 _MOST_STOPS = 40
 _MOST_VISITS = 4  # to one stop in a lap
-_SECOND_FERRY = 0.4  # what a second ferry in the same window adds, as a share of what the first does
+# Against 1 for a stock that is always within the delay. They were fitted on `relief`, with seeds 1 to 10.
+_SECOND_FERRY = 0.12  # what a second ferry in the same window adds
 _OWN_TASTE = 0.6  # what a ferry adds by carrying for one area alone, and not for the average of many
-_FETCHED = 3  # what fetching to order adds: it can meet any request, where a stock meets about one in four
-_FLIGHT_COST = 0.05  # for an hour's lap: of two tours that serve alike, the shorter wins
+_FETCHED = 10  # fetching to order can meet any request, where a stock meets few that the anchor does not
+_FLIGHT_COST = 0.6  # for an hour's lap: a long one is slow to follow a new plan, and wastes battery at each change
 _LAP_SLACK = 0.92  # of the battery, to leave time for the holds to grow
 
 
 class Judge:
-    def __init__(self, world: World, weights: Mapping[str, float]) -> None:
-        self._physics = world.physics
-        self._heard = {node.area for node in world.nodes.values() if node.area and node.is_heard}
-        self.weights = {area: weights[area] / (sum(weights.values()) or 1) for area in weights}
-        self._known: dict[Tour, tuple[dict[str, float], dict[str, float]]] = {}
+    def __init__(self, world: World, weights: Mapping[str, float], orders: Orders) -> None:
+        self._physics, self._weights, self._orders = world.physics, weights, orders
+        self._coverage: dict[Tour, dict[str, float]] = {}
 
     def __call__(self, tours: Sequence[Tour]) -> float:
         """The weighted share of requests reached in time, less a whole one for each promise that is broken."""
-        physics, score = self._physics, 0.0
-        missed, summed = dict.fromkeys(self.weights, 1.0), dict.fromkeys(self.weights, 0.0)
-        unfetched = dict(missed)
+        physics, weights, score = self._physics, self._weights, 0.0
+        missed, summed = dict.fromkeys(weights, 1.0), dict.fromkeys(weights, 0.0)
         for tour in tours:
-            lap_s = tour.lap_s
+            lap_s, ferries = tour.lap_s, len(tour.ferries)
             score -= _FLIGHT_COST * lap_s / 3600
             if lap_s > _LAP_SLACK * physics.endurance_s:
                 score -= 2 * lap_s / (_LAP_SLACK * physics.endurance_s) if lap_s > physics.endurance_s else 0.5
-            score -= max(0, cycle_s(tour, physics) / len(tour.ferries) / physics.longest_gap_s - 1)
-            shares, fetched = self._known.get(tour) or self._known.setdefault(
-                tour, (coverage(tour, physics), fetching(tour, physics, self._heard))
-            )
+            score -= max(0, cycle_s(tour, physics) / ferries / physics.longest_gap_s - 1)
+            shares = self._coverage.get(tour) or self._coverage.setdefault(tour, coverage(tour, physics))
             for area, share in shares.items():
-                missed[area] *= (1 - share) ** len(tour.ferries)  # nothing keeps them evenly spaced for long
-                unfetched[area] *= (1 - fetched[area]) ** len(tour.ferries)
-                summed[area] += share * len(tour.ferries)
-                score += self.weights[area] * share * len(tour.ferries) * _OWN_TASTE / len(shares)
-        for area, weight in self.weights.items():
+                missed[area] *= (1 - share) ** ferries  # nothing keeps them evenly spaced for long
+                summed[area] += share * ferries
+                score += weights[area] * share * ferries * _OWN_TASTE / len(shares)
+        for area, weight in weights.items():
             reached = 1 - missed[area]
             score += weight * (reached + _SECOND_FERRY * min(1, summed[area] - reached)) - (reached == 0)
-            score += weight * _FETCHED * (1 - unfetched[area])
-        return score
+        services = self._orders.services(tours).items()
+        return score + _FETCHED * sum(weights[area] * service.in_time * service.fitting for area, service in services)
 
 
 def _varied(lists: list[list[str]], areas: Sequence[str], chance: random.Random) -> list[list[str]]:
@@ -79,12 +75,12 @@ def _tidied(stops: list[str]) -> list[str]:
     return kept[:-1] if kept[-1:] == [BASE] else kept
 
 
-def _with_shuttles(world: World, ferries: int, judge: Judge) -> Iterator[list[list[str]]]:
+def _with_shuttles(world: World, ferries: Sequence[str], judge: Judge) -> Iterator[list[list[str]]]:
     """The areas that gain most from a ferry of their own get one, and the other ferries go round the rest."""
     areas = world.cut_off
-    ranked = sorted(areas, key=lambda area: -judge([tour_of(world, ["ferry"], [area])]))
-    for count in range(1, min(ferries, len(areas))):
-        yield [*([area] for area in ranked[:count]), *[in_order(world, ranked[count:])] * (ferries - count)]
+    ranked = sorted(areas, key=lambda area: -judge([tour_of(world, ferries[:1], [area])]))
+    for count in range(1, min(len(ferries), len(areas))):
+        yield [*([area] for area in ranked[:count]), *[in_order(world, ranked[count:])] * (len(ferries) - count)]
 
 
 def best_tours(world: World, ferries: Sequence[str], judge: Judge) -> list[Tour]:
@@ -101,7 +97,7 @@ def best_tours(world: World, ferries: Sequence[str], judge: Judge) -> list[Tour]
         keys = [(ferry, *stops) for ferry, stops in zip(ferries, lists, strict=True) if stops]
         return [made.get(key) or made.setdefault(key, tour_of(world, key[:1], key[1:], stand_off_m)) for key in keys]
 
-    lists = max((lists, *_with_shuttles(world, len(ferries), judge)), key=lambda each: judge(tours_of(each)))
+    lists = max((lists, *_with_shuttles(world, ferries, judge)), key=lambda each: judge(tours_of(each)))
     chance, best = random.Random(0), tours_of(lists)
     score = best_score = judge(best)
     steps = min(_STEPS, 60 * (len(areas) * len(ferries)) ** 2, _STOP_STEPS // (len(areas) + 3 * len(ferries)))

@@ -81,14 +81,18 @@ def fetching(tour: Tour, physics: Physics, heard: Container[str]) -> dict[str, f
 
     The base knows at once what the areas in `heard` ask for. The others' requests are carried there first.
     """
-    cycle, shares = cycle_s(tour, physics), dict.fromkeys(tour.areas, 0.0)
+    cycle, windows_s = cycle_s(tour, physics), dict.fromkeys(tour.areas, 0.0)
     known_s: dict[str, float] = {}
+    spared_s: dict[str, float] = {}
     for area, there_s, loaded_s, carried_s in _approaches(tour, physics):
         newest_s = loaded_s if area in heard else carried_s
-        oldest_s = max(there_s - physics.tolerable_delay_s, known_s.get(area, newest_s - tour.lap_s))
+        oldest_s, taken_s = there_s - physics.tolerable_delay_s, known_s.get(area, newest_s - tour.lap_s)
+        window_s = max(0, newest_s - max(oldest_s, taken_s))
+        if area not in known_s:  # what is asked during a change of battery is lost, unless the delay has time to spare
+            spared_s[area] = (cycle - tour.lap_s) * min(1, max(0, taken_s - oldest_s) / (physics.swap_s or 1))
         known_s[area] = newest_s
-        shares[area] = min(tour.lap_s / cycle, shares[area] + max(0, newest_s - oldest_s) / cycle)
-    return shares
+        windows_s[area] += window_s
+    return {area: (min(tour.lap_s, window_s) + spared_s[area]) / cycle for area, window_s in windows_s.items()}
 
 
 def leads_s(tour: Tour, physics: Physics) -> dict[str, float]:

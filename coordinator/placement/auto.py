@@ -12,6 +12,8 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from coordinator.demand.pace import Pace
+from coordinator.ferry.orders import Orders
 from coordinator.ferry.search import Judge, best_tours
 from coordinator.placement.base import Accesses, Strategy
 from coordinator.placement.settings import StrategySettings
@@ -19,8 +21,10 @@ from coordinator.placement.units import Units
 from coordinator.world import Access, Decision, Placement, Tour, World
 
 _TOUR_REVIEW_SHIFT = 0.3  # in the areas' shares of demand
+_TOUR_REVIEW_PACE = 2  # times as many requests, or as few
 _TOUR_GAIN = 0.02  # what a new timetable must add, since it costs approvals and a lap of confusion
 _WORK = 400_000  # units times accesses; with more than this, a plan gets one pass, and the next plan goes on from it
+_WAITED_WORTH = 0.9  # of a request that waits for a ferry, against one that is served at once
 _EXCHANGE_GAIN = 0.003
 _NOISE = 6  # over the root of the requests counted: how far a gain may be off by chance
 _HOLDER_WORK = 20
@@ -49,20 +53,26 @@ class Auto(Strategy):
         self._tours: Sequence[Tour] = ()
         self._tour_basis: object = None
         self._tour_weights: dict[str, float] = {}
+        self._tour_rate = 0.0
+        self._pace = Pace()
+        self._orders: Orders | None = None
 
     def tours(self, world: World, ferries: Sequence[str]) -> Sequence[Tour]:
+        total = sum(world.demand.totals[area] for area in world.cut_off)
+        weights = {area: world.demand.totals[area] / total for area in world.cut_off}
+        rate = self._pace.requests_per_s(world.now_s, total)
+        self._orders = Orders(world, {area: rate * weight for area, weight in weights.items()})
         if self.settings.partitions:
             return super().tours(world, ferries)
         basis = tuple(ferries), tuple(world.cut_off), world.physics.speed_m_s, world.physics.endurance_s
-        total = sum(world.demand.totals[area] for area in world.cut_off)
-        weights = {area: world.demand.totals[area] / total for area in world.cut_off}
         shift = sum(abs(weight - self._tour_weights.get(area, 0)) for area, weight in weights.items())
-        if basis != self._tour_basis or shift > _TOUR_REVIEW_SHIFT:
-            judge = Judge(world, weights)
+        is_same_pace = self._tour_rate / _TOUR_REVIEW_PACE <= rate <= self._tour_rate * _TOUR_REVIEW_PACE
+        if basis != self._tour_basis or shift > _TOUR_REVIEW_SHIFT or not is_same_pace:
+            judge = Judge(world, weights, self._orders)
             found = best_tours(world, ferries, judge)
             if basis != self._tour_basis or judge(found) > judge(self._tours) + _TOUR_GAIN:
                 self._tours = found
-            self._tour_basis, self._tour_weights = basis, weights
+            self._tour_basis, self._tour_weights, self._tour_rate = basis, weights, rate
         return self._tours
 
     def place(self, world: World, tours: Sequence[Tour], access: Accesses) -> Decision:
@@ -82,6 +92,9 @@ class Auto(Strategy):
         self._units = units = Units(
             world, self.settings, reach_bytes, max((h.room_bytes for h in fixed or moving), default=0)
         )
+        if orders := self._orders:
+            for area, service in orders.services(tours).items():
+                units.discount(area, _WAITED_WORTH * service.in_time, orders.largest_bytes(service))
         for holder in holders:
             name = holder.nodes[0]
             planned = units.among(self._last.get(name, ()))

@@ -2,6 +2,8 @@
 
 import bisect
 import itertools
+import math
+import operator
 from collections.abc import Iterable
 
 from coordinator.placement.settings import StrategySettings
@@ -56,6 +58,12 @@ class Units:
             for place, scope in self._scoped:
                 row[place] *= scope == area
         return self._rows[area]
+
+    def discount(self, area: str, fetched: float, largest_bytes: float) -> None:
+        """Ferries fetch a share of the area's misses, up to a size. A copy of those saves only their room aboard."""
+        if fetched and math.isfinite(largest_bytes):
+            weights = (1 - fetched * max(0, 1 - size / largest_bytes) for size in self.sizes)
+            self._rows[area] = list(map(operator.mul, self.density(area), weights))
 
     def among(self, parts: Iterable[Part]) -> set[int]:
         places, own = self.places, self.parts

@@ -102,13 +102,13 @@ class Copier:
                 with contextlib.suppress(ValueError):
                     yield node, list(Wants.model_validate_json(held.envelope.body).wants), held.age_s(now_s())
 
-    def _awaited(self, plan: Plan) -> Iterator[Wish]:
+    def _awaited(self, plan: Plan) -> Iterator[tuple[Wish, float]]:
         for node, wants, age_s in self._carried():
             for want in (want for want in wants if want.patience_s > age_s):
                 for wish in self._wishes([self._wanted_part(want)]):
                     is_aboard = bool((self._supply.holdings.mask(wish.id) or 0) & wish.segments)
                     if can_be_in_time(want.patience_s - age_s, plan.leads_s.get(node, 0), is_aboard=is_aboard):
-                        yield wish
+                        yield wish, want.askers
 
     def _next_stop(self) -> str | None:
         """For a ferry: the node after the one that it met last."""

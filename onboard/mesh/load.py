@@ -1,12 +1,13 @@
 """What a node should fetch in the background, in order, and so which segments are not to be evicted. No I/O."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from skycache.plans import AWAITED_SHARE
 from skycache.segments import SEGMENT_BYTES, indices, manifest_bytes, mask_bytes, on_disk_bytes, segment_bytes
 
 PROTECTED_SHARE = 0.95
-AWAITED_SHARE = 0.7  # of a ferry, for requests that are still open and that it can reach in time
 WANT_SHARE = 0.1  # wants go before the plan only this far, or a stream of misses would crowd out what is popular...
 FIRST_WANT_SHARE = 0.5  # ...except that the first may be large
 
@@ -25,17 +26,23 @@ def can_be_in_time(patience_s: float, lead_s: float, *, is_aboard: bool) -> bool
 def arrange(
     capacity_bytes: float,
     urgent: Iterable[Wish],
-    awaited: Iterable[Wish],
+    awaited: Iterable[tuple[Wish, float]],
     wants: Sequence[Wish],
     planned: Sequence[Wish],
     firm: int,
 ) -> dict[str, int]:
-    """The segments of each id, the most pressing first. `firm` says how many of `planned` are more than guesses."""
+    """The segments of each id, the most pressing first.
+
+    `awaited` comes with how many are waiting. `firm` says how many of `planned` are more than guesses.
+    """
     load: dict[str, int] = {}
     room_bytes = PROTECTED_SHARE * capacity_bytes
     room_bytes -= _take(load, urgent, room_bytes)
-    smallest_first = sorted(awaited, key=lambda wish: mask_bytes(wish.size_bytes, wish.segments))
-    room_bytes -= _take(load, smallest_first, min(room_bytes, AWAITED_SHARE * capacity_bytes))
+    askers: defaultdict[Wish, float] = defaultdict(float)
+    for wish, count in awaited:
+        askers[wish] += max(1, count)
+    cheapest_first = sorted(askers, key=lambda wish: mask_bytes(wish.size_bytes, wish.segments) / askers[wish])
+    room_bytes -= _take(load, cheapest_first, min(room_bytes, AWAITED_SHARE * capacity_bytes))
     # Small wants first, or one film would keep every leaflet waiting.
     small: list[Wish] = []
     large: list[Wish] = []

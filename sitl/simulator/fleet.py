@@ -252,12 +252,12 @@ class Fleet:
             ledger.policy.advise(None, self.world.demand.pooled if self.world else {})
         drone.queue = deque(part for part in drone.store.ledger.planned.items() if part[1] & ~drone.store.held(part[0]))
 
-    def _awaited(self, ferry: Drone, tour: Tour) -> Iterator[Wish]:
+    def _awaited(self, ferry: Drone, tour: Tour) -> Iterator[tuple[Wish, float]]:
         for area, lead_s in leads_s(tour, self._physics).items():
             for asked in ferry.reports[area].waiting if area in ferry.reports else ():
                 patience_s = asked.at_s + self._physics.tolerable_delay_s - self.now_s
                 if can_be_in_time(patience_s, lead_s, is_aboard=bool(ferry.store.held(asked.item.id))):
-                    yield self._wishes[asked.item.id]
+                    yield self._wishes[asked.item.id], 1
 
     def _ask(self, anchor: Drone, item: Item) -> None:
         anchor.counts.add(item.id, self.now_s)

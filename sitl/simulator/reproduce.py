@@ -186,10 +186,14 @@ def geolocation(images: Path) -> dict[str, str]:
 def _relief_rows(rivals: Sequence[Case]) -> Iterator[tuple[str, str, str, str, str]]:
     variants: list[tuple[Changes, Sequence[int]]] = [({}, (seed,)) for seed in SEEDS]
     variants += [
-        ({"anchors": 5, "ferries": 2}, (4,)),
-        ({"anchors": 12, "ferries": 5}, (5,)),
-        ({"zipf": 0.7}, (6,)),
-        ({"zipf": 1.1}, (7,)),
+        ({}, (21,)),
+        ({}, (22,)),
+        ({"anchors": 5, "ferries": 2}, (23,)),
+        ({"anchors": 12, "ferries": 5}, (24,)),
+        ({"zipf": 0.7}, (25,)),
+        ({"zipf": 1.1}, (26,)),
+        ({"local_share": 0}, (27,)),
+        ({"tolerable_delay_s": 900}, (28,)),
     ]
     for changes, seeds in variants:
         cases = [("auto", changes), *((name, {**own, **changes}) for name, own in rivals)]

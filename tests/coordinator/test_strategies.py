@@ -7,12 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coordinator.demand.estimate import Estimate
+from coordinator.demand.pace import Pace
 from coordinator.ferry.loading import bytes_in, with_holds
+from coordinator.ferry.orders import Orders
 from coordinator.ferry.timetable import coverage, fetching, leads_s, period_s, tour_of
 from coordinator.placement import fluid
 from coordinator.placement.settings import StrategySettings
 from coordinator.planner import STRATEGIES, Planner
 from coordinator.world import BASE, Access, Item, NodeView, Physics, Tour, Visit, World
+from skycache.reports import DEMAND_HALF_LIFE_S
 from skycache.segments import SEGMENT_BYTES, mask_of
 
 SLOT = SEGMENT_BYTES
@@ -243,6 +246,29 @@ def test_a_shuttle_fetches_what_is_still_awaited_when_it_comes_back():
     shuttle, physics = Tour(("F",), (Visit(BASE, 10, 90), Visit("A", 10, 90))), Physics(250, range_m=0)
     assert (fetching(shuttle, physics, ()), fetching(shuttle, physics, "A")) == ({"A": 60 / 200}, {"A": 160 / 200})
     assert leads_s(shuttle, physics) == {"A": 90}
+
+
+def test_a_change_of_battery_loses_requests_only_if_the_delay_has_no_time_to_spare():
+    shuttle = Tour(("F",), (Visit(BASE, 10, 90), Visit("A", 10, 90)))
+    tight, loose = (Physics(delay_s, range_m=0, endurance_s=450, swap_s=100) for delay_s in (290, 390))
+    assert [fetching(shuttle, physics, "A")["A"] for physics in (tight, loose)] == [200 / 250, 1]
+
+
+def test_a_ferry_that_is_short_of_room_fetches_the_small_objects():
+    """Four misses a lap want each size once. The ferry has room for 7 slots of the 15."""
+    site = world({"a": 1, "b": 2, "c": 4, "d": 8}, [ferry("F", 9)], physics=Physics(900, range_m=0))
+    shuttle = Tour(("F",), (Visit(BASE, 10, 90), Visit("A", 10, 90)))
+    busy, quiet = (Orders(site, {"A": rate}) for rate in (8 / 200, 1 / 200))
+    assert (busy.services([shuttle]), quiet.services([shuttle])) == ({"A": (1, 0.75)}, {"A": (1, 1)})
+    assert busy.largest_bytes(busy.services([shuttle])["A"]) == 8 * SLOT
+
+
+def test_the_pace_of_requests_is_read_off_counts_that_began_earlier():
+    pace, total, rates = Pace(), 5000, []
+    for now_s in range(3000):
+        total = total * 0.5 ** (1 / DEMAND_HALF_LIFE_S) + 2
+        rates.append(pace.requests_per_s(now_s, total))
+    assert rates[100] == 0 and rates[-1] == pytest.approx(2, rel=0.01)
 
 
 def test_auto_gives_a_busy_area_near_the_base_a_shuttle():

@@ -1,5 +1,6 @@
 """Strangers, forgeries, revocation, and a coordinator that loses everything but its key."""
 
+import contextlib
 import json
 import shutil
 import signal
@@ -113,7 +114,9 @@ def test_one_phone_counts_once_and_no_address_is_kept(fleet):
         }
 
     until(lambda: (requests()["file 7"], requests()["file 8"]) == (1, 3), every=0.5)
-    assert not [file for file in fleet.testbed.folder.rglob("*") if file.is_file() and b"127.9." in file.read_bytes()]
+    for file in fleet.testbed.folder.rglob("*"):
+        with contextlib.suppress(FileNotFoundError, IsADirectoryError):
+            assert b"127.9." not in file.read_bytes(), file
 
 
 def test_the_preflight_check_greets_its_peers(fleet):

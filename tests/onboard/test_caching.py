@@ -1,5 +1,6 @@
 """What is stored, for whom, and for how long, through a real node."""
 
+import contextlib
 import ssl
 import subprocess
 import threading
@@ -70,7 +71,9 @@ def test_one_users_reply_never_reaches_another(node, origin, headers, field):
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(lambda user: node.get(path, **{field: user}).body.decode(), users)) == users
     assert node.get(path).body == b"nobody"
-    assert not any(b"user=" in file.read_bytes() for file in (node.data / "objects").glob("*.record"))
+    for file in (node.data / "objects").glob("*.record"):
+        with contextlib.suppress(FileNotFoundError):  # the node may drop a record meanwhile
+            assert b"user=" not in file.read_bytes()
 
 
 def test_a_public_replys_cookie_goes_only_to_who_asked(node, origin):

@@ -31,9 +31,10 @@ def test_the_quickest_peer_is_first_of_those_that_will_stay_keep_up_and_cost_not
 
 
 def test_a_load_is_urgent_then_awaited_then_wanted_then_planned():
-    awaited, planned = [wish("film", 9 * MIB), wish("leaflet", MIB)], [wish("popular", MIB), wish("guess", MIB)]
+    awaited = [(wish("film", 9 * MIB), 1), (wish("leaflet", MIB), 1), *[(wish("map", 3 * MIB), 2)] * 2]
+    planned = [wish("popular", MIB), wish("guess", MIB)]
     load = arrange(100 * MIB, [wish("notice", 9)], awaited, [wish("old want", MIB)], planned, 1)
-    assert list(load) == ["notice", "leaflet", "film", "old want", "popular", "guess"]
+    assert list(load) == ["notice", "map", "leaflet", "film", "old want", "popular", "guess"]
     assert [can_be_in_time(60, 90, is_aboard=aboard) for aboard in (False, True)] == [False, True]
 
 
@@ -47,7 +48,8 @@ def test_a_stream_of_wants_does_not_crowd_out_the_plan():
     st.integers(1, 40 * MIB), st.lists(st.lists(st.integers(1, 5 * SEGMENT_BYTES), max_size=5), min_size=4, max_size=4)
 )
 def test_a_load_always_fits(capacity_bytes, sizes):
-    load = arrange(capacity_bytes, *([wish(str(size), size) for size in kind] for kind in sizes), 2)
+    urgent, awaited, wants, planned = ([wish(str(size), size) for size in kind] for kind in sizes)
+    load = arrange(capacity_bytes, urgent, [(each, 1) for each in awaited], wants, planned, 2)
     assert sum(mask_bytes(int(name), mask) for name, mask in load.items()) <= capacity_bytes
 
 
