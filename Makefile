@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip
+# The demo and the tests start many processes, and an editable install compiles nothing for them.
+COMPILE := $(BIN)/python -m compileall -q skycache onboard coordinator sitl
 DIST := dist
 # What `make bundle` is for: 64-bit Raspberry Pi OS 12 by default.
 BUNDLE_ARCH ?= aarch64
@@ -43,8 +45,10 @@ $(BIN)/pip:
 
 .venv/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
+	$(COMPILE)
 	touch $@
 
 .venv/installed-all: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[all]'
+	$(COMPILE)
 	touch $@ .venv/installed

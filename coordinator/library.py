@@ -4,22 +4,14 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from pydantic import Field
-
+from coordinator.messages import (
+    Terms,
+)
 from skycache.catalogue import Catalogue
 from skycache.manifest import Manifest
-from skycache.messages import Amount, AreaName, Envelope, Message
+from skycache.messages import Envelope
 from skycache.plans import LISTING, Listing
 from skycache.segments import key_id
-
-
-class Terms(Message):
-    """How an item is to be shown."""
-
-    area: AreaName | None = None
-    urgent: bool = False
-    pinned: bool = False
-    valid_for_s: Amount | None = Field(None, gt=0)
 
 
 class Librarian:

@@ -2,62 +2,28 @@
 
 import unicodedata
 from collections.abc import Awaitable, Callable
-from typing import Annotated, Literal
+from typing import Annotated
 
 from fastapi import APIRouter, Depends, HTTPException, Query
-from pydantic import Field
 
-from coordinator.library import Terms
+from coordinator.messages import (
+    Changed,
+    Command,
+    Entry,
+    FleetView,
+    LibraryView,
+    Outcome,
+    Outcomes,
+    Publication,
+    Revision,
+    Revocation,
+    Terms,
+    Withdrawal,
+)
 from coordinator.movement.desk import Refused
 from coordinator.service import Coordinator, now_s
-from coordinator.state.audit import Entry
 from coordinator.state.database import TROUBLE
-from coordinator.views import FleetView, LibraryView, fleet_view, library_view
-from skycache.geo import LatLon
-from skycache.manifest import MAX_NAME_BYTES, Manifest
-from skycache.messages import Message, Name
-
-ContentName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_BYTES)]
-
-
-class Publication(Message):
-    manifests: tuple[Manifest, ...] = Field(max_length=2000)
-    terms: Terms | None = None  # unset: a new version keeps the terms of the one before
-
-
-class Revision(Message):
-    name: ContentName  # of an item, or of a folder
-    terms: Terms
-
-
-class Withdrawal(Message):
-    name: ContentName
-
-
-class Changed(Message):
-    names: list[str]
-
-
-class Command(Message):
-    action: Literal["fly", "approve", "reject", "hold", "return"]
-    node: Name | None = None  # None: every vehicle
-    to: LatLon | None = None
-    proposal: str | None = Field(None, max_length=40)  # its id, so that only the move that was shown is approved
-
-
-class Outcome(Message):
-    node: str
-    done: bool
-    text: str
-    order: int | None = None
-
-
-class Outcomes(Message):
-    outcomes: list[Outcome]
-
-
-class Revocation(Message):
-    name: Name
+from coordinator.views import fleet_view, library_view
 
 
 def require_area(coordinator: Coordinator, terms: Terms | None) -> None:

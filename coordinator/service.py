@@ -22,9 +22,9 @@ from coordinator.state.database import ENVELOPES, MEMOS, TROUBLE, Database, Depo
 from coordinator.state.fleet import Fleet
 from coordinator.state.snapshot import Seen, Surveyor
 from coordinator.world import Decision, World
+from skycache.cards import ENVELOPE
 from skycache.daemon import Signal, Tasks
 from skycache.errors import UserError
-from skycache.guard import ENVELOPE
 from skycache.keys import Identity
 from skycache.mailbag import FROM_AUTHORITY, Held, Mailbag
 from skycache.messages import KINDS, Envelope, Kind

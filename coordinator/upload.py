@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from coordinator.views import NodeRow
+from coordinator.messages import NodeRow
 from skycache.client import Declined, FleetClient, Unreachable
 from skycache.errors import UserError
 from skycache.manifest import Manifest

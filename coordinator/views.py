@@ -4,102 +4,22 @@ import heapq
 import time
 
 from coordinator.ferry.timetable import period_s
-from coordinator.movement.desk import Proposal
+from coordinator.messages import (
+    AreaRow,
+    FleetView,
+    ItemRow,
+    LibraryView,
+    NodeRow,
+    UnmetRow,
+    Whereabouts,
+)
 from coordinator.service import Coordinator, now_s
 from coordinator.settings import Station
 from coordinator.state.snapshot import has_lapsed
-from skycache.fence import Zone
-from skycache.geo import LatLon
 from skycache.manifest import Manifest
-from skycache.messages import Message, NodeRole
-from skycache.plans import Listing, Route
-from skycache.reports import FlightStatus, Link
+from skycache.plans import Listing
 
 _UNMET = 50
-
-
-class NodeRow(Message):
-    name: str
-    role: NodeRole
-    area: str | None
-    home: LatLon | None
-    age_s: float | None  # of its latest news; None if it has never been heard from
-    direct: bool
-    lost: bool
-    fleet_url: str = ""
-    capacity_bytes: int = 0
-    used_bytes: int = 0
-    requests: int = 0
-    hit_ratio: float | None = None
-    users: int = 0
-    user_limit: int = 0
-    uplink: bool = False
-    links: tuple[Link, ...] = ()
-    plan_issued: int
-    plan_followed: int = 0
-    planned_objects: int
-    lacking_objects: int  # of those planned
-    flight: FlightStatus | None = None
-    route: Route | None
-    proposal: Proposal | None
-    order_pending: bool
-    paused_by: str | None
-    problem: str
-
-
-class AreaRow(Message):
-    name: str
-    place: LatLon | None
-    requests: float
-    ferry_period_s: float | None
-    reached: bool  # by a link to a ground node, or by a ferry
-
-
-class UnmetRow(Message):
-    name: str
-    askers: float
-    areas: list[str]
-
-
-class FleetView(Message):
-    format: int = 1
-    name: str
-    strategy: str
-    unix_s: float
-    objects: int
-    size_bytes: int
-    nodes: list[NodeRow]
-    areas: list[AreaRow]
-    unmet: list[UnmetRow]
-    fence: tuple[Zone, ...]
-    margin_m: float
-
-
-class Whereabouts(Message):
-    area: str
-    share: float  # of the item's segments that its residents can have now
-    planned: bool
-    due_s: float | None  # at the latest, if it is planned and a ferry must bring it
-
-
-class ItemRow(Message):
-    id: str
-    name: str
-    size_bytes: int
-    area: str | None
-    urgent: bool
-    pinned: bool
-    valid_until_unix_s: float | None
-    lapsed: bool
-    library: str | None
-    requests: float
-    whereabouts: list[Whereabouts]
-
-
-class LibraryView(Message):
-    format: int = 1
-    total: int
-    items: list[ItemRow]
 
 
 def _node_row(coordinator: Coordinator, station: Station, now: float) -> NodeRow:

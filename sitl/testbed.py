@@ -12,10 +12,10 @@ from typing import Any
 import aiohttp
 
 from coordinator.commands.operator import Operator
+from coordinator.messages import FleetView, NodeRow
 from coordinator.mission import Mission, read_mission
 from coordinator.provision import Table, provision, write_table
 from coordinator.settings import OperatorSettings
-from coordinator.views import FleetView, NodeRow
 from sitl.backends import Backend, Pad
 from sitl.observer import Observer, Seen
 from sitl.processes import SKYCACHE, Ports, Process, stop_all

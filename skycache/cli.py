@@ -5,6 +5,7 @@ Such a module has a docstring, `add_arguments(parser)` and `run(arguments) -> in
 
 import argparse
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -74,7 +75,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for package in ("skycache", "onboard", "coordinator", "sitl"):
         logging.getLogger(package).setLevel(logging.INFO)
     try:
+        gc.disable()  # imports leave no garbage, and looking for it is a fifth of the time to start
         parser = _parser(argv)
+        gc.freeze()
+        gc.enable()
         arguments = parser.parse_args(argv)
         if "run" not in arguments:
             parser.print_help()

@@ -11,7 +11,7 @@ from urllib.parse import quote
 import aiohttp
 from yarl import URL
 
-from skycache.guard import CARD_FIELD, DIGEST_FIELD, SCHEME, SIGNATURE_FIELD, decode_card, encode_card
+from skycache.cards import CARD_FIELD, DIGEST_FIELD, SCHEME, SIGNATURE_FIELD, decode_card, encode_card
 from skycache.keys import Identity, is_sealed_by, is_signed
 from skycache.messages import MAX_MESSAGE_BYTES, Envelope, Member
 from skycache.segments import digest

@@ -4,48 +4,29 @@ Nothing here reads a clock. A request names a nonce that this process made, and 
 has not used before. docs/security.md describes the fields.
 """
 
-import base64
 import secrets
 from collections.abc import Callable
 from typing import NamedTuple
 from urllib.parse import unquote
 
 from fastapi import HTTPException, Request
-from pydantic import TypeAdapter
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from skycache.cards import CARD_FIELD, DIGEST_FIELD, SCHEME, SIGNATURE_FIELD, decode_card, encode_card
 from skycache.keys import is_signed
 from skycache.mailbag import Mailbag
-from skycache.messages import MAX_MESSAGE_BYTES, Envelope, Role
+from skycache.messages import MAX_MESSAGE_BYTES, Role
 from skycache.segments import digest
 
-SCHEME = "Skycache"
-DIGEST_FIELD = "skycache-digest"
-SIGNATURE_FIELD = "skycache-signature"
-CARD_FIELD = "skycache-card"
 MAX_SESSIONS = 50_000
 _WINDOW = 1024  # how far out of order one session's requests may arrive
-
-ENVELOPE = TypeAdapter(Envelope)
 
 
 class Caller(NamedTuple):
     name: str
     role: Role
-
-
-def encode_card(card: Envelope) -> str:
-    return base64.b64encode(ENVELOPE.dump_json(card)).decode()
-
-
-def decode_card(text: str) -> Envelope:
-    """Raises ValueError."""
-    card = ENVELOPE.validate_json(base64.b64decode(text))
-    if card.kind != "member":
-        raise ValueError("not a member's card")
-    return card
 
 
 def caller_with(*roles: Role) -> Callable[[Request], object]:

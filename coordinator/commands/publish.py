@@ -12,10 +12,8 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 
 from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator, show
-from coordinator.library import Terms
-from coordinator.operations import Changed, Publication
+from coordinator.messages import Changed, FleetView, Publication, Terms
 from coordinator.upload import ground_node, upload
-from coordinator.views import FleetView
 from skycache.cli import flag
 from skycache.errors import UserError
 from skycache.folder import Found, look_at, read_manifest, require_content, walk

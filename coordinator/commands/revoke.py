@@ -3,7 +3,7 @@
 import argparse
 
 from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator, show
-from coordinator.operations import Changed, Revocation
+from coordinator.messages import Changed, Revocation
 from skycache.cli import flag
 from skycache.messages import check_name
 

@@ -14,9 +14,8 @@ from rich.table import Table
 from rich.text import Text
 
 from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator
+from coordinator.messages import Entry, FleetView, ItemRow, LibraryView, NodeRow, Whereabouts
 from coordinator.plan_file import plan_file
-from coordinator.state.audit import Entry
-from coordinator.views import FleetView, ItemRow, LibraryView, NodeRow, Whereabouts
 from skycache.errors import UserError
 from skycache.text import printable
 from skycache.units import format_duration, format_size

@@ -6,8 +6,7 @@ import time
 from typing import Any
 
 from coordinator.commands.operator import Operator, add_common_arguments, show
-from coordinator.operations import Command, Outcome, Outcomes
-from coordinator.views import FleetView
+from coordinator.messages import Command, FleetView, Outcome, Outcomes
 from skycache.cli import flag
 from skycache.messages import check_name
 from skycache.text import printable

@@ -21,7 +21,7 @@ from starlette.requests import ClientDisconnect
 from coordinator import operations
 from coordinator.console.base_map import BaseMap, image_type
 from coordinator.console.sessions import SESSION_S, Session, Sessions, TooManyAttempts
-from coordinator.library import Terms
+from coordinator.messages import Changed, Terms
 from coordinator.seat import STANDBY, Seat
 from coordinator.upload import ground_node, upload
 from coordinator.views import fleet_view
@@ -117,7 +117,7 @@ class Console:
             else Response(status_code=204)
         )
 
-    async def upload(self, request: Request, terms: Annotated[UploadTerms, Query()]) -> operations.Changed:
+    async def upload(self, request: Request, terms: Annotated[UploadTerms, Query()]) -> Changed:
         """A browser cannot hash or sign, so its file waits here on its way to the ground node, and is not kept."""
         who, coordinator, folder = (
             await self.operator(request),
@@ -148,7 +148,7 @@ class Console:
         coordinator.librarian.publish(manifest, terms)
         coordinator.audit.add(who, "", "published", name)
         await operations.save(coordinator)
-        return operations.Changed(names=[name])
+        return Changed(names=[name])
 
 
 def add_console(app: FastAPI, seat: Seat) -> None:

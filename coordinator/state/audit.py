@@ -3,19 +3,12 @@
 import time
 from collections import deque
 
+from coordinator.messages import (
+    Entry,
+)
 from coordinator.state.database import AUDIT, Database
-from skycache.messages import Message
 
 KEPT_ENTRIES = 20_000
-
-
-class Entry(Message):
-    serial: int
-    unix_s: float
-    who: str
-    node: str = ""
-    event: str
-    reason: str = ""
 
 
 class Audit:

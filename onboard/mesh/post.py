@@ -9,8 +9,8 @@ from functools import partial
 from onboard.clock import WallClock, now_s
 from onboard.store.index import ENVELOPES, Row
 from onboard.store.store import Store
+from skycache.cards import ENVELOPE
 from skycache.daemon import Signal
-from skycache.guard import ENVELOPE
 from skycache.keys import Identity
 from skycache.mailbag import Held, Mailbag
 from skycache.messages import KINDS, Envelope

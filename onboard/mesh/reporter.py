@@ -80,20 +80,20 @@ class Reporter:
             self._cursor, self._last, self._want_changes, self._offer_basis = Cursor(), None, -1, None
 
     async def keep_reporting(self) -> None:
-        while True:
-            self.report()
-            await asyncio.sleep(TICK_S)
+        try:
+            while True:
+                self.report()
+                await asyncio.sleep(TICK_S)
+        finally:  # a clean stop forgets nothing that residents asked for
+            self._report_wants()
+            self._report_demand()
 
     def report(self) -> None:
-        if self._want_changes != self._demand.want_changes:
-            self._want_changes = self._demand.want_changes
-            self._say("wants", "", Wants(wants=self._wants()))
+        self._report_wants()
         if self._is_due("holdings", HOLDINGS_S):
             self._report_holdings()
         if self._demand.changed_shards and self._is_due("demand", FIGURES_S):
-            while self._demand.changed_shards:
-                shard = self._demand.changed_shards.pop()
-                self._say("demand", f"/{shard}", self._demand.shard(shard, now_s()))
+            self._report_demand()
         if self._post.role == "ground" and self._is_due("offer", HOLDINGS_S):
             self._report_offer()
         self._report_status()
@@ -111,6 +111,16 @@ class Reporter:
             self._is_posting = True
             self._post.mailbag.post(kind, key, body, now_s())
             self._is_posting = False
+
+    def _report_demand(self) -> None:
+        while self._demand.changed_shards:
+            shard = self._demand.changed_shards.pop()
+            self._say("demand", f"/{shard}", self._demand.shard(shard, now_s()))
+
+    def _report_wants(self) -> None:
+        if self._want_changes != self._demand.want_changes:
+            self._want_changes = self._demand.want_changes
+            self._say("wants", "", Wants(wants=self._wants()))
 
     def _wants(self) -> tuple[Want, ...]:
         wants, room = [], _WANTS_CHARACTERS

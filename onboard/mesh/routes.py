@@ -25,8 +25,9 @@ from onboard.store.copy import Copy
 from onboard.store.open_files import OpenFile
 from onboard.store.records import Record
 from skycache import exchange
+from skycache.cards import DIGEST_FIELD
 from skycache.daemon import listen_for
-from skycache.guard import DIGEST_FIELD, Caller, caller_with
+from skycache.guard import Caller, caller_with
 from skycache.manifest import Manifest
 from skycache.messages import Hello, Welcome
 from skycache.reports import Want

@@ -12,8 +12,7 @@ from urllib.parse import quote
 from rich.console import Console
 from rich.live import Live
 
-from coordinator.library import Terms
-from coordinator.operations import Changed, Publication
+from coordinator.messages import Changed, Publication, Terms
 from coordinator.upload import upload
 from sitl.backends import Backend
 from sitl.demo import valley

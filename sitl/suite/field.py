@@ -5,9 +5,8 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from coordinator.operations import Command, Outcomes
+from coordinator.messages import Command, NodeRow, Outcomes
 from coordinator.provision import Table
-from coordinator.views import NodeRow
 from sitl.observer import Sample, Seen
 from sitl.suite.lossy import LossyLink
 from sitl.testbed import Testbed, square

@@ -179,6 +179,7 @@ def test_a_revoked_node_is_shut_out(fleet):
     assert "next" not in fleet.view()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", get_args(PolicyName)[1:])
 def test_each_eviction_policy_runs_in_a_real_node(origin, start_node, policy):
     node = start_node("--origin", origin.url, "--capacity", "500 kB", settings=f'policy = "{policy}"')

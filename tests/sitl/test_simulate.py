@@ -76,6 +76,7 @@ def test_a_sweep_writes_its_intervals_and_a_plot(tmp_path):
     assert Mean.of([1, 2, 3]) == (2, pytest.approx(2.484, abs=0.001))
 
 
+@pytest.mark.slow
 def test_a_mission_is_sized():
     sizes = command("simulate", MISSION, "--size-for", "90%", *flags({"objects": 60, "duration_s": 2400}))["sizes"]
     assert [size["ferries"] for size in sizes] == [1, 2, 3]

@@ -1,0 +1,157 @@
+"""What passes between the coordinator and an operator's commands or console."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from coordinator.movement.desk import Proposal
+from skycache.fence import Zone
+from skycache.geo import LatLon
+from skycache.manifest import MAX_NAME_BYTES, Manifest
+from skycache.messages import Amount, AreaName, Message, Name, NodeRole
+from skycache.plans import Route
+from skycache.reports import FlightStatus, Link
+
+ContentName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_BYTES)]
+
+
+class Terms(Message):
+    """How an item is to be shown."""
+
+    area: AreaName | None = None
+    urgent: bool = False
+    pinned: bool = False
+    valid_for_s: Amount | None = Field(None, gt=0)
+
+
+class Publication(Message):
+    manifests: tuple[Manifest, ...] = Field(max_length=2000)
+    terms: Terms | None = None  # unset: a new version keeps the terms of the one before
+
+
+class Revision(Message):
+    name: ContentName  # of an item, or of a folder
+    terms: Terms
+
+
+class Withdrawal(Message):
+    name: ContentName
+
+
+class Changed(Message):
+    names: list[str]
+
+
+class Command(Message):
+    action: Literal["fly", "approve", "reject", "hold", "return"]
+    node: Name | None = None  # None: every vehicle
+    to: LatLon | None = None
+    proposal: str | None = Field(None, max_length=40)  # its id, so that only the move that was shown is approved
+
+
+class Outcome(Message):
+    node: str
+    done: bool
+    text: str
+    order: int | None = None
+
+
+class Outcomes(Message):
+    outcomes: list[Outcome]
+
+
+class Revocation(Message):
+    name: Name
+
+
+class Entry(Message):
+    serial: int
+    unix_s: float
+    who: str
+    node: str = ""
+    event: str
+    reason: str = ""
+
+
+class NodeRow(Message):
+    name: str
+    role: NodeRole
+    area: str | None
+    home: LatLon | None
+    age_s: float | None  # of its latest news; None if it has never been heard from
+    direct: bool
+    lost: bool
+    fleet_url: str = ""
+    capacity_bytes: int = 0
+    used_bytes: int = 0
+    requests: int = 0
+    hit_ratio: float | None = None
+    users: int = 0
+    user_limit: int = 0
+    uplink: bool = False
+    links: tuple[Link, ...] = ()
+    plan_issued: int
+    plan_followed: int = 0
+    planned_objects: int
+    lacking_objects: int  # of those planned
+    flight: FlightStatus | None = None
+    route: Route | None
+    proposal: Proposal | None
+    order_pending: bool
+    paused_by: str | None
+    problem: str
+
+
+class AreaRow(Message):
+    name: str
+    place: LatLon | None
+    requests: float
+    ferry_period_s: float | None
+    reached: bool  # by a link to a ground node, or by a ferry
+
+
+class UnmetRow(Message):
+    name: str
+    askers: float
+    areas: list[str]
+
+
+class FleetView(Message):
+    format: int = 1
+    name: str
+    strategy: str
+    unix_s: float
+    objects: int
+    size_bytes: int
+    nodes: list[NodeRow]
+    areas: list[AreaRow]
+    unmet: list[UnmetRow]
+    fence: tuple[Zone, ...]
+    margin_m: float
+
+
+class Whereabouts(Message):
+    area: str
+    share: float  # of the item's segments that its residents can have now
+    planned: bool
+    due_s: float | None  # at the latest, if it is planned and a ferry must bring it
+
+
+class ItemRow(Message):
+    id: str
+    name: str
+    size_bytes: int
+    area: str | None
+    urgent: bool
+    pinned: bool
+    valid_until_unix_s: float | None
+    lapsed: bool
+    library: str | None
+    requests: float
+    whereabouts: list[Whereabouts]
+
+
+class LibraryView(Message):
+    format: int = 1
+    total: int
+    items: list[ItemRow]
