@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ctypes
 import logging
 import resource
 import signal
@@ -14,6 +15,7 @@ log = logging.getLogger(__name__)
 
 RESTART_S = 2
 LONGEST_LISTEN_S = 35
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 
 
 def stop_event(*, hang_up: bool = False) -> asyncio.Event:
@@ -49,6 +51,14 @@ def allow_many_files() -> int:
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 1 << 16)), hard))
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+
+
+def return_large_buffers() -> None:
+    """Having freed one large block, glibc takes the next from its heaps, which then grow holes and never shrink."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 1 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 2 << 20)
+        mallopt(_M_ARENA_MAX, 2)
 
 
 class Tasks:

@@ -263,5 +263,8 @@ def _holders(world: World, access: Accesses) -> list[_Holder]:
         for each in accesses:
             if holder := groups.get(each.node):
                 earlier = holder.reaches.get(area)
-                holder.reaches[area] = each._replace(value=each.added_to(earlier.value)) if earlier else each
+                value = each.added_to(earlier.value) if earlier else each.value
+                # However often our own ferry comes, a leaflet is better kept at the anchor than waited for.
+                is_waited_for = world.tours is None and world.access is None and each.adds == "chance"
+                holder.reaches[area] = each._replace(value=min(value, _WAITED_WORTH) if is_waited_for else value)
     return [holder for holder in dict.fromkeys(groups.values()) if holder.reaches]

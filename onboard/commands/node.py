@@ -11,7 +11,7 @@ import uvloop
 
 from onboard.node import Node, open_node
 from skycache.address import Address, listen
-from skycache.daemon import keep_reloading, stop_event
+from skycache.daemon import keep_reloading, return_large_buffers, stop_event
 from skycache.errors import UserError
 from skycache.folder import require_content
 from skycache.keys import Identity
@@ -68,6 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
             raise UserError(
                 f"the store {settings.data} would be served as part of the library; put it elsewhere with --data"
             )
+    return_large_buffers()
     with listen(settings.listen, "--listen") as users, _fleet_socket(settings) as fleet:
         uvloop.run(_serve(arguments, settings, identity, users, fleet))
     return 0

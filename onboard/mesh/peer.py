@@ -22,7 +22,7 @@ from skycache.segments import Mask, key_id_of
 
 RELAY_PATIENCE_S = 120  # a relay has the whole segment before it sends any
 UNMEASURED_BYTES_PER_S = 2_500_000
-_DISTRUSTED_S = 300
+_DISTRUSTED_S = 5, 300  # at first, and at most
 _RELAY_KNOWN_S = 120
 _RELAYS_KNOWN = 512
 _MEASURABLE_BYTES = 128 << 10
@@ -51,6 +51,7 @@ class Peer(Link):
         self._versions: dict[str, tuple[str, ...]] = {}
         self._relays: dict[str, tuple[Reach, float]] = {}
         self._distrusted: dict[str, tuple[int, float]] = {}
+        self._distrust_s, self._wronged_s = 0.0, 0.0
         self._queued_bytes = 0
 
     @property
@@ -108,9 +109,12 @@ class Peer(Link):
         return mask if mask and now_s() < until_s else 0
 
     def distrust(self, object_id: str, index: int) -> None:
-        """It sent wrong bytes. That may have been the radio, so it gets another chance later."""
+        """It sent wrong bytes. That may have been the radio, so it gets another chance, later each time."""
+        least_s, most_s = _DISTRUSTED_S
+        is_again = now_s() - self._wronged_s < 2 * most_s
+        self._distrust_s, self._wronged_s = min(most_s, max(least_s, 2 * self._distrust_s * is_again)), now_s()
         self._distrusted = {key: value for key, value in self._distrusted.items() if now_s() < value[1]}
-        self._distrusted[object_id] = self._bad(object_id) | 1 << index, now_s() + _DISTRUSTED_S
+        self._distrusted[object_id] = self._bad(object_id) | 1 << index, now_s() + self._distrust_s
 
     def prospect(self, object_id: str, index: int) -> Prospect | None:
         """What to expect if it were asked for this segment; None if it cannot give it."""

@@ -271,6 +271,13 @@ def test_the_pace_of_requests_is_read_off_counts_that_began_earlier():
     assert rates[100] == 0 and rates[-1] == pytest.approx(2, rel=0.01)
 
 
+def test_auto_keeps_a_leaflet_at_the_anchor_though_a_ferry_is_always_due():
+    site = world({"l": 1, "f": 40, "g": 40}, [anchor("A", 41, place=(300, 0)), ferry("F", 41)], physics=Physics(300))
+    auto = planner("auto")
+    auto.plan(replace(site, nodes={**site.nodes, "A": anchor("A", 0, place=(300, 0))}))  # so the ferry has it first
+    assert "l" in held(auto.plan(replace(site, counts={"A": {"l": 50, "f": 100, "g": 100}})))["A"]
+
+
 def test_auto_gives_a_busy_area_near_the_base_a_shuttle():
     places = {"A": (500, 0), "B": (-2000, 900), "C": (-2000, -900)}
     nodes = [*(anchor(name, 1, place=place) for name, place in places.items()), ferry("F", 1), ferry("G", 1)]
