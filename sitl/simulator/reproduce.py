@@ -233,10 +233,12 @@ def relief(images: Path) -> dict[str, str]:
     fleet = scenario.fly(scenario.method("auto", 1), 1, lambda _: None)
     assert fleet.world
     achieved, bound = achieved_and_bound(fleet.world, fleet.tours)
+    [[same_tours]] = measure("relief", [("auto", {"partitions": 99})], (1,))
     headings = ("Case", "`auto`: availability; copied; flown", "Best rival", "Its figures", "Fewer misses")
     return {
         "relief_table": table(headings, _relief_rows(rivals)),
         "relief_rivals": ", ".join(f"`{case[0]}` ({settings(case)})" for case in rivals),
+        "relief_same_tours": f"{same_tours['availability']:.3f}",
         "relief_bound": f"{achieved:.3f} against a bound of {bound:.3f}, "
         f"which is {100 * (1 - achieved / bound):.1f} % below it",
     }
