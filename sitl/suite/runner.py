@@ -72,6 +72,14 @@ async def _prepare(testbed: Testbed, field: Field, group: flights.Group, stack: 
         await testbed.set_battery(name, group.endurance_s)
 
 
+async def _last_words(testbed: Testbed) -> str:
+    """What each gate last did, which is often the cause."""
+    with contextlib.suppress(UserError):
+        gates = {name: row.flight for name, row in (await testbed.view()).items() if row.flight}
+        return "".join(f"; {name} is {own.state}: {own.reason}" for name, own in gates.items() if own.reason)
+    return ""
+
+
 async def fly_group(
     group: flights.Group, backend: Backend, folder: Path, attachment: Attachment | None
 ) -> AsyncIterator[Verdict]:
@@ -106,4 +114,5 @@ async def fly_group(
                 yield Verdict(name, "pass", await flight(field), round(time.monotonic() - began_s, 1))
             except (Failure, TimedOut, UserError) as error:
                 failed = failed or name
-                yield Verdict(name, "fail", str(error), round(time.monotonic() - began_s, 1))
+                said = await _last_words(testbed) if failed == name else ""
+                yield Verdict(name, "fail", f"{error}{said}", round(time.monotonic() - began_s, 1))
