@@ -88,6 +88,7 @@ def test_only_our_own_autopilot_is_believed(crowded_link, start_node):
 
 
 @pytest.mark.parametrize("crowded_link", ["udp"], indirect=True)
+@pytest.mark.slow
 def test_the_preflight_check_names_each_fault_and_its_cure(crowded_link, tmp_path):
     def check(more):
         (tmp_path / "node.toml").write_text(f'listen = "127.0.0.1:0"\ndata = "data"\n{crowded_link}{more}')

@@ -39,6 +39,7 @@ def command(*arguments):
 
 
 @pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.slow
 def test_a_run_is_repeatable_by_its_seed_in_another_process(name):
     here = run(name, "auto", 7, **SMALL[name])
     assert here.items() <= command("simulate", name, "--seed", 7, *flags(SMALL[name])).items()
@@ -54,6 +55,7 @@ def test_scd_matches_the_exact_availability(ferries, duplication, exact):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_auto_beats_popularity_and_comes_near_the_bound(seed):
     """In a small library the ferries are short of room, which is where popularity does best."""
     scenario = load_scenario("relief", {"duration_s": 3600, "objects": 300, "anchors": 4, "ferries": 2})
