@@ -55,3 +55,8 @@ class Position(BaseModel):
 
     def distance_m(self, other: "Position") -> float:
         return math.hypot(self.place.distance_m(other.place), self.altitude_amsl_m - other.altitude_amsl_m)
+
+    def toward(self, other: "Position", share: float) -> "Position":
+        east_m, north_m = self.place.offset_m(other.place)
+        altitude_amsl_m = self.altitude_amsl_m + share * (other.altitude_amsl_m - self.altitude_amsl_m)
+        return Position(place=self.place.moved(share * east_m, share * north_m), altitude_amsl_m=altitude_amsl_m)

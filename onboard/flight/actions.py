@@ -28,6 +28,7 @@ class Failed(Exception):
 class Action:
     kind: Kind
     items: tuple[WireItem, ...] = ()
+    current: int = 0  # the item to begin at
 
 
 def is_harmless(frame: Any) -> bool:

@@ -1,6 +1,7 @@
 """The gate's reasons for refusing an order. Each function returns its reason, or nothing. No I/O."""
 
 from onboard.flight.memory import Memory
+from onboard.flight.mission import Mission, Situation
 from onboard.flight.telemetry import Telemetry
 from skycache import px4
 from skycache.flight_limits import FlightLimits
@@ -10,6 +11,7 @@ from skycache.reports import NodeTime
 
 HANDOVER_S = 30  # an order that takes an aircraft from its pilot must be as good as live
 _ROUNDING_S = 0.02
+_WANDER_M = 4
 
 
 def against_the_order(order: Order, limits: FlightLimits, now: NodeTime) -> str:
@@ -55,4 +57,15 @@ def against_the_route(route: Route, limits: FlightLimits, home: Position) -> str
         return f"it is {height_m:.0f} m above home, and the ceiling is {limits.ceiling_above_home_m:g} m"
     if route.speed_m_s > limits.top_speed_m_s:
         return f"its speed is {route.speed_m_s:g} m/s, and the top speed is {limits.top_speed_m_s:g} m/s"
+    return ""
+
+
+def against_the_mission(mission: Mission, situation: Situation) -> str:
+    home, rules = situation.home, situation.rules
+    across_m = max(home.place.distance_m(item.position.place) for item in mission.items)
+    up_m = max(item.position.altitude_amsl_m for item in mission.items) - home.altitude_amsl_m
+    if across_m + _WANDER_M > rules.from_home_m:
+        return f"it goes {across_m:.0f} m from home, and the autopilot's GF_MAX_HOR_DIST is {rules.from_home_m:g}"
+    if up_m + _WANDER_M > rules.above_home_m:
+        return f"it goes {up_m:.0f} m above home, and the autopilot's GF_MAX_VER_DIST is {rules.above_home_m:g}"
     return ""

@@ -14,7 +14,7 @@ Every frame on its way out must pass `permits`.
 from collections import deque
 from typing import Any, Literal
 
-from onboard.flight import checks
+from onboard.flight import checks, parameters
 from onboard.flight.actions import Action, Failed, belongs_to, is_harmless
 from onboard.flight.memory import Memory, Override
 from onboard.flight.mission import Impossible, WireItem
@@ -28,6 +28,7 @@ from skycache.reports import AuditEntry, FlightState, FlightStatus, NodeTime, Or
 
 PATIENCE_S = 60  # how long an order waits for the autopilot to be ready
 RETRY_S = 3
+_PARAMETERS_S = 5  # after this, one that has not been given counts as PX4's default
 _TOUCHDOWN_M = 3
 
 
@@ -94,6 +95,8 @@ class Gate:
         elif memory.in_control and self.expected_modes is None and self._has_landed():
             self._finish()
             return
+        elif self._procedures.is_replacing and telemetry.mode == px4.HOLD:
+            reason = "the autopilot dropped the new mission, or its pilot selected Hold just then"
         elif is_ours and telemetry.mode not in (self.expected_modes or {px4.MISSION}):
             reason = f"the pilot selected {telemetry.mode_name}"
         elif memory.in_control and self.expected_modes is None and not telemetry.armed:
@@ -135,7 +138,7 @@ class Gate:
         if self._answering is not None:
             self.conclude(self._answering, "failed", reason)
         self._procedure = self._action = self._answering = self.expected_modes = None
-        self.is_arming = False
+        self.is_arming = self._procedures.is_replacing = False
 
     def _hindrance(self) -> str:
         telemetry = self.telemetry
@@ -214,6 +217,9 @@ class Gate:
             and telemetry.system_status not in (px4.STANDBY, *px4.FAILSAFE_STATUSES)
         ):
             unready = "the autopilot is not ready to arm"
+        is_asking = self.now_s < patient_until_s - PATIENCE_S + _PARAMETERS_S and not self.memory.in_control
+        if is_asking and not unready and not telemetry.parameters.keys() >= parameters.DEFAULTS.keys():
+            return None
         reason = checks.against_the_order(order, self.limits, self._now) or telemetry.unsupported()
         if unready and not reason and self.now_s < patient_until_s:
             return None

@@ -2,17 +2,19 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from onboard.flight.parameters import MissionRules
 from skycache import px4
 from skycache.airspace import Airspace
 from skycache.geo import LatLon, Position
 from skycache.plans import Route
 
-MAX_ITEMS = 48  # the smallest flight boards hold 50
+MAX_ITEMS = 48  # the smallest flight boards hold 50, and two may be added for PX4's sake
 LEVEL_M = 3  # nearer than this to the route's altitude, no climb is needed first
 SHORTEST_STAY_S = 10
+_LEAST_TAKEOFF_M = 12  # PX4 wants a takeoff above NAV_ACC_RAD, which is 10 m unless the airframe sets it
 
 
 class Impossible(Exception):
@@ -57,6 +59,7 @@ class Item:
 class Mission:
     items: tuple[Item, ...]
     speed_m_s: float
+    first: int = 0  # the item to begin at
 
     def on_the_wire(self) -> list[WireItem]:
         return [
@@ -94,6 +97,7 @@ class Situation:
     flight_left_s: float  # before the reserve
     airspace: Airspace
     without_margin: Airspace
+    rules: MissionRules
 
 
 def check_route(route: Route, airspace: Airspace) -> None:
@@ -161,7 +165,23 @@ class _Builder:
 
     def finish(self) -> Mission:
         self.add(*self.way_home())
-        return Mission(tuple(self.items), self._speed_m_s)
+        return _acceptable(Mission(tuple(self.items), self._speed_m_s), self._situation)
+
+
+def _acceptable(mission: Mission, situation: Situation) -> Mission:
+    """With what PX4 demands of a mission that begins in the air: a first waypoint nearby, and perhaps a takeoff."""
+    if not situation.airborne:
+        return mission
+    (speed, first, *rest), here, rules = mission.items, situation.position, situation.rules
+    share = rules.first_waypoint_m / 2 / (here.place.distance_m(first.position.place) or 1)
+    items = [speed, first, *rest]
+    if share < 1:
+        near = replace(first, position=here.toward(first.position, share), hold_s=0, travel_s=first.travel_s * share)
+        items[1:2] = near, replace(first, travel_s=first.travel_s - near.travel_s)
+    if rules.needs_takeoff:  # it is there to be counted, and the mission begins after it
+        altitude_amsl_m = max(here.altitude_amsl_m, situation.home.altitude_amsl_m + _LEAST_TAKEOFF_M)
+        items.insert(0, Item(px4.NAV_TAKEOFF, Position(place=here.place, altitude_amsl_m=altitude_amsl_m)))
+    return Mission(tuple(items), mission.speed_m_s, int(rules.needs_takeoff))
 
 
 def seconds(items: Sequence[Item]) -> float:

@@ -4,9 +4,11 @@ import contextlib
 import functools
 
 from onboard.flight import mission as missions
+from onboard.flight.checks import against_the_mission
 from onboard.flight.energy import Drain
 from onboard.flight.memory import Memory
 from onboard.flight.mission import Impossible, Mission, Situation
+from onboard.flight.parameters import MissionRules
 from onboard.flight.progress import ARRIVED_M, Progress
 from onboard.flight.telemetry import Telemetry
 from skycache import px4
@@ -63,6 +65,7 @@ class Navigator:
             telemetry.airborne,
             self._flight_left_s(),
             *airspaces,
+            MissionRules.of(telemetry.parameters),
         )
 
     def route_for(self, order: Order) -> Route:
@@ -92,6 +95,8 @@ class Navigator:
         if mission is None or not self._lasts_a_lap(route, situation, first):
             battery, reserve = self._telemetry.battery_percent, self._limits.reserve_percent
             raise Impossible(f"{battery:.0f} % of battery is too little to finish and get home with {reserve:g} % left")
+        if reason := against_the_mission(mission, situation):
+            raise Impossible(reason)
         return mission
 
     def _entry(self, route: Route, place: LatLon) -> int:

@@ -27,7 +27,7 @@ _FAILSAFES = {
     "GF_ACTION": ((0, 1), "crossing the fence does nothing; set it to 2 (hold) or 3 (return)"),
     "NAV_RCL_ACT": ((0,), "losing the pilot's transmitter does nothing; set it to 2 (return)"),
 }
-_ASKED = (*_FAILSAFES, "BAT_CRIT_THR", "MIS_DIST_1WP")
+_ASKED = (*_FAILSAFES, "BAT_CRIT_THR")
 
 
 def judge_parameters(parameters: Mapping[str, float], settings: FlightSettings) -> Iterator[Finding]:
@@ -49,7 +49,7 @@ def judge_parameters(parameters: Mapping[str, float], settings: FlightSettings) 
         )
 
 
-def judge_fence(settings: FlightSettings, home: LatLon | None, first_waypoint_m: float) -> Finding:
+def judge_fence(settings: FlightSettings, home: LatLon | None) -> Finding:
     zones = zones_around(settings.fence, home) if home else settings.fence
     if home and not Airspace(home, zones, settings.margin_m).permits(home):
         return Finding(
@@ -59,19 +59,6 @@ def judge_fence(settings: FlightSettings, home: LatLon | None, first_waypoint_m:
         )
     if (points := len(items_of(zones))) > FENCE_POINTS:
         return Finding("fence", "fail", f"it has {points} points, and a flight board holds {FENCE_POINTS}; simplify it")
-    corners = [corner for zone in zones if zone.inclusion for corner in zone.polygon or ()]
-    across_m = max(
-        [2 * (zone.radius_m or 0) for zone in zones if zone.inclusion]
-        + [a.distance_m(b) for a in corners for b in corners],
-        default=0,
-    )
-    if 0 < first_waypoint_m < across_m:
-        return Finding(
-            "fence",
-            "warn",
-            f"PX4 drops a new route whose next stop is over {first_waypoint_m:g} m away; "
-            f"raise MIS_DIST_1WP to {across_m:.0f}",
-        )
     return Finding("fence", "ok", f"{len(zones)} zones" + (", and home is inside" if home else ""))
 
 
@@ -80,9 +67,9 @@ async def check_autopilot(settings: FlightSettings) -> list[Finding]:
     telemetry, until_s = vehicle.telemetry, now_s() + LISTEN_S
     try:
         vehicle.link.open()
-        while now_s() < until_s and (telemetry.doubt(now_s()) or not vehicle.parameters.keys() >= set(_ASKED)):
+        while now_s() < until_s and (telemetry.doubt(now_s()) or not telemetry.parameters.keys() >= set(_ASKED)):
             vehicle.tend()
-            for name in set(_ASKED) - vehicle.parameters.keys() if telemetry.autopilot is not None else ():
+            for name in set(_ASKED) - telemetry.parameters.keys() if telemetry.autopilot is not None else ():
                 vehicle.ask_for_parameter(name)
             await asyncio.sleep(0.2)
     except UserError as error:
@@ -107,13 +94,9 @@ async def check_autopilot(settings: FlightSettings) -> list[Finding]:
             )
         ]
     if settings.fence:
-        findings.append(
-            judge_fence(
-                settings, telemetry.home.place if telemetry.home else None, vehicle.parameters.get("MIS_DIST_1WP", 0)
-            )
-        )
+        findings.append(judge_fence(settings, telemetry.home.place if telemetry.home else None))
     return findings + list(
-        judge_parameters(vehicle.parameters, settings)
+        judge_parameters(telemetry.parameters, settings)
         if telemetry.autopilot is not None and not telemetry.unsupported()
         else ()
     )

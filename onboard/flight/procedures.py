@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 ATTEMPTS = 3
 SEEN_WITHIN_S = 4
+_JUDGING_S = 1
 
 Procedure = Generator[Action, list[WireItem], None]
 Reading = Generator[Action, list[WireItem], list[WireItem]]
@@ -33,6 +34,7 @@ Reading = Generator[Action, list[WireItem], list[WireItem]]
 class Procedures:
     def __init__(self, gate: "Gate") -> None:
         self.has_checked = False  # the autopilot's fence and mission, since control was taken or the daemon started
+        self.is_replacing = False  # the mission in flight
         self._gate, self._memory, self._telemetry = gate, gate.memory, gate.telemetry
 
     def carry_out(self, order: Order) -> Procedure:
@@ -137,7 +139,9 @@ class Procedures:
             yield from self._until(lambda: not self._telemetry.doubt(gate.now_s), "the telemetry went stale")
             mission = memory.sent_mission = _distinct(make(), memory.audit_serial + int(gate.now_s * 10))
             try:
-                yield from self._write(Action("write mission", tuple(mission.on_the_wire())), Action("read mission"))
+                self.is_replacing = memory.in_control
+                write = Action("write mission", tuple(mission.on_the_wire()), mission.first)
+                yield from self._write(write, Action("read mission"))
             except Failed:
                 if attempt == ATTEMPTS - 1:
                     self.has_checked = False
@@ -147,7 +151,15 @@ class Procedures:
                 continue
             memory.mission, memory.sent_mission, self.has_checked = mission, None, True
             gate.navigator.progress = Progress(mission, gate.now_s)
-            return on_success()
+            on_success()
+            if memory.in_control:
+                yield from self._see_it_flown()
+            return
+
+    def _see_it_flown(self) -> Procedure:
+        """PX4 judges a mission only after acknowledging it, and drops a bad one by going to Hold."""
+        judged_s = self._gate.now_s + _JUDGING_S
+        yield from self._until(lambda: self._telemetry.heartbeat_s > judged_s, "the heartbeat stopped")
 
     def _take_control(self) -> Procedure:
         gate, memory, telemetry = self._gate, self._memory, self._telemetry

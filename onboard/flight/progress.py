@@ -14,7 +14,7 @@ _STEP_M = 1
 class Progress:
     def __init__(self, mission: Mission, now_s: float) -> None:
         self.mission, self.began_s = mission, now_s
-        self.index = 0
+        self.index = mission.first
         self._nearest_m = math.inf
         self._gained_s = now_s
         self._arrived_s: float | None = None

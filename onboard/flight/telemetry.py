@@ -1,7 +1,8 @@
 """What one autopilot has said of itself, and how long ago. No I/O."""
 
 import math
-from dataclasses import dataclass
+import struct
+from dataclasses import dataclass, field
 from typing import Any
 
 from skycache.geo import LatLon, Position
@@ -11,6 +12,7 @@ HEARTBEAT_STALE_S = 2.5
 POSITION_STALE_S = 2
 BATTERY_STALE_S = 10
 _BRAKING_M_S2 = 2.5
+_REAL32 = 9
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Telemetry:
     unix_s: float | None = None
     has_fix: bool = False
     fault: str = ""  # of the link itself
+    parameters: dict[str, float] = field(default_factory=dict)
 
     def hear(self, message: Any, now_s: float) -> None:
         """`message` is pymavlink's, from this autopilot's own system and component."""
@@ -58,6 +61,9 @@ class Telemetry:
             self.battery_s = now_s
         elif kind == "MISSION_CURRENT":
             self.item, self.item_s = message.seq, now_s
+        elif kind == "PARAM_VALUE":  # PX4 sends an integer's bytes in the place of a float's
+            as_integer = struct.unpack("<i", struct.pack("<f", message.param_value))[0]
+            self.parameters[message.param_id] = message.param_value if message.param_type == _REAL32 else as_integer
         elif kind == "GPS_RAW_INT":
             self.has_fix = message.fix_type >= 3
         elif kind == "SYSTEM_TIME" and self.has_fix:
@@ -65,7 +71,7 @@ class Telemetry:
 
     def _hear_position(self, message: Any, now_s: float) -> None:
         if message.time_boot_ms < self.boot_ms - 3000:
-            self.reboots, self.home = self.reboots + 1, None
+            self.reboots, self.home, self.parameters = self.reboots + 1, None, {}
         elif message.time_boot_ms <= self.boot_ms:
             return  # repeated or overtaken, and so no proof that the estimate is alive
         self.boot_ms, self.position = message.time_boot_ms, _position(message.lat, message.lon, message.alt)

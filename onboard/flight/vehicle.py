@@ -6,7 +6,6 @@ MAVSDK has no socket of its own. It is given that autopilot's frames, and each f
 
 import asyncio
 import math
-import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,6 +16,7 @@ from mavsdk.plugins import action, mission_raw
 from pymavlink.dialects.v20 import common as mavlink
 
 from onboard.clock import now_s
+from onboard.flight import parameters
 from onboard.flight.actions import Action, Failed
 from onboard.flight.link import Link, frames_in, new_parser
 from onboard.flight.mission import WireItem
@@ -28,6 +28,7 @@ COMPANION_COMPONENT = 191
 ACTION_TIMEOUT_S = 30
 _CENSUS_S = 2.5  # long enough to hear every autopilot on the link twice
 _ASK_AGAIN_S = 3
+_PARAMETERS_KEPT_S = 10  # a pilot may change one at any time
 _FOR_MAVSDK = ("HEARTBEAT", "AUTOPILOT_VERSION", "COMMAND_ACK", "MISSION_")
 # The heartbeat is the only sign of a pilot's takeover, so it is asked for well above its usual 1 Hz.
 _STREAMS_HZ = {
@@ -51,7 +52,6 @@ class Vehicle:
         """`on_frame` sees every frame, in or out, after the telemetry has taken it in."""
         self.telemetry = Telemetry()
         self.link = Link(connection, self._hear)
-        self.parameters: dict[str, float] = {}
         self.system_id = system_id
         self._is_named, self._permits, self._on_frame = system_id is not None, permits, on_frame
         self._heard: dict[int, float] = {}  # when each autopilot first was
@@ -59,7 +59,7 @@ class Vehicle:
         self._thread = ThreadPoolExecutor(1, "mavsdk")
         self._sdk: Any = None
         self._plugins: tuple[Any, Any] | None = None
-        self._beat_s = -math.inf
+        self._beat_s = self._parameters_s = -math.inf
         self._outgoing = new_parser()
         self._asked: tuple[int, float] = -1, -math.inf
 
@@ -70,11 +70,6 @@ class Vehicle:
         is_ours = source == (self.system_id, 1)
         if is_ours:
             self.telemetry.hear(frame, now_s())
-            if kind == "PARAM_VALUE":  # PX4 sends an integer's bytes in the place of a float's
-                is_float = frame.param_type == mavlink.MAV_PARAM_TYPE_REAL32
-                self.parameters[frame.param_id] = (
-                    frame.param_value if is_float else struct.unpack("<i", struct.pack("<f", frame.param_value))[0]
-                )
             is_for_us = getattr(frame, "target_component", 0) in (0, COMPANION_COMPONENT) and getattr(
                 frame, "target_system", 0
             ) in (0, self.system_id)
@@ -120,12 +115,17 @@ class Vehicle:
         )
         if needs_streams and now - self._asked[1] > _ASK_AGAIN_S:
             self._ask_for_streams(now)
+        kept_s = _PARAMETERS_KEPT_S if telemetry.parameters.keys() >= parameters.DEFAULTS.keys() else 1
+        if telemetry.autopilot == px4.AUTOPILOT_PX4 and now - self._parameters_s > kept_s:
+            self._parameters_s = now
+            for name in parameters.DEFAULTS:
+                self.ask_for_parameter(name)
 
     def _ask_for_streams(self, now: float) -> None:
         self._asked = self.telemetry.reboots, now
         for name, rate_hz in _STREAMS_HZ.items():
-            parameters = getattr(mavlink, f"MAVLINK_MSG_ID_{name}"), 1e6 / rate_hz, 0, 0, 0, 0, 0
-            self._say(mavlink.MAVLink_command_long_message(self.system_id, 1, px4.SET_MESSAGE_INTERVAL, 0, *parameters))
+            values = getattr(mavlink, f"MAVLINK_MSG_ID_{name}"), 1e6 / rate_hz, 0, 0, 0, 0, 0
+            self._say(mavlink.MAVLink_command_long_message(self.system_id, 1, px4.SET_MESSAGE_INTERVAL, 0, *values))
 
     def _start_mavsdk(self) -> None:
         log_subscribe(lambda *_: True)
@@ -157,7 +157,7 @@ class Vehicle:
             return [WireItem(i.command, i.frame, i.param1, i.param2, i.x, i.y, i.z) for i in items or ()]
         if what.kind.startswith("write"):
             is_fence = what.kind == "write fence"
-            items = [_for_mavsdk(seq, item, is_fence=is_fence) for seq, item in enumerate(what.items)]
+            items = [_for_mavsdk(seq, item, what.current, is_fence=is_fence) for seq, item in enumerate(what.items)]
             (missions.upload_geofence if is_fence else missions.upload_mission)(items)
         else:
             (actions.arm if what.kind == "arm" else missions.start_mission)()
@@ -171,7 +171,7 @@ class Vehicle:
         self._thread.shutdown(wait=False)
 
 
-def _for_mavsdk(seq: int, item: WireItem, *, is_fence: bool) -> Any:
+def _for_mavsdk(seq: int, item: WireItem, current: int, *, is_fence: bool) -> Any:
     is_speed = item.command == px4.DO_CHANGE_SPEED
     throttle, yaw = -1 if is_speed else 0, 0 if is_speed or is_fence else math.nan
     place = item.latitude_e7, item.longitude_e7, item.altitude_m
@@ -179,7 +179,7 @@ def _for_mavsdk(seq: int, item: WireItem, *, is_fence: bool) -> Any:
         seq,
         item.frame,
         item.command,
-        int(seq == 0),
+        int(seq == current),
         1,
         item.param1,
         item.param2,

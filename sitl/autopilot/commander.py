@@ -19,7 +19,10 @@ DEFAULTS: dict[str, float] = {
     "COM_DL_LOSS_T": 10,
     "COM_LOW_BAT_ACT": 2,
     "GF_ACTION": 2,
+    "GF_MAX_HOR_DIST": 0.0,
+    "GF_MAX_VER_DIST": 0.0,
     "MIS_DIST_1WP": 900.0,
+    "MIS_TKO_LAND_REQ": 0,
     "MIS_TAKEOFF_ALT": 2.5,
     "NAV_DLL_ACT": 0,
     "NAV_RCL_ACT": 2,
@@ -51,7 +54,7 @@ class Commander:
     def system_status(self) -> int:
         if self.armed:
             return px4.CRITICAL if self.failsafe else px4.ACTIVE
-        can_run = self.mode != px4.MISSION or self._navigator.is_feasible()
+        can_run = self.mode != px4.MISSION or self._navigator.is_feasible(self.parameters)
         return px4.STANDBY if self.now_s >= self._ready_after_s and can_run else 0
 
     @property
@@ -90,7 +93,7 @@ class Commander:
         if mode == px4.POSITION and self.now_s - self._sticks_s > _STICKS_FRESH_S:
             return REJECTED
         if mode not in (*_AUTO_MODES, px4.POSITION) or (
-            mode == px4.MISSION and self.armed and not self._navigator.is_feasible()
+            mode == px4.MISSION and self.armed and not self._navigator.is_feasible(self.parameters)
         ):
             return REJECTED
         self.failsafe = ""
@@ -126,7 +129,7 @@ class Commander:
             self.select(px4.POSITION)
 
     def mission_changed(self) -> None:
-        if self.armed and self.mode == px4.MISSION and not self._navigator.is_feasible():
+        if self.armed and self.mode == px4.MISSION and not self._navigator.is_feasible(self.parameters):
             self._enter(px4.HOLD)
 
     def tick(self, step_s: float) -> None:

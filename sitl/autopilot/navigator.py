@@ -1,6 +1,8 @@
 """Flying a stored mission, and the geofence, as PX4's navigator does. No I/O."""
 
 import contextlib
+import math
+from collections.abc import Mapping
 from typing import Any
 
 from sitl.autopilot.airframe import CRUISE_M_S, Airframe
@@ -11,7 +13,6 @@ from skycache.fence_items import FenceItem, shapes_of
 from skycache.geo import LatLon
 
 LOITER_FOREVER, LOITER_TIME, RETURN_TO_LAUNCH, NAV_DELAY, DO_JUMP = 17, 19, 20, 93, 177
-FIRST_WAYPOINT_M = 900
 _PLACED = (px4.NAV_WAYPOINT, LOITER_FOREVER, LOITER_TIME, px4.NAV_LAND, px4.NAV_TAKEOFF)
 
 
@@ -58,7 +59,7 @@ class Navigator:
     def is_finished(self) -> bool:
         return self.current >= len(self.items)
 
-    def is_feasible(self) -> bool:
+    def is_feasible(self, parameters: Mapping[str, float]) -> bool:
         """Only the waypoints are held against the fence, and not the legs between them."""
         placed = [item for item in self.items if item.command in _PLACED]
         commands = [item.command for item in placed]
@@ -66,8 +67,21 @@ class Navigator:
             return False
         if commands[0] == px4.NAV_TAKEOFF and self._altitude_amsl_m(placed[0]) < self._airframe.home_amsl_m:
             return False
-        return place_of(placed[0]).distance_m(self._airframe.place) <= FIRST_WAYPOINT_M and all(
-            self.allows(place_of(item)) for item in placed
+        takes_off, lands = px4.NAV_TAKEOFF in commands, px4.NAV_LAND in commands
+        demands = {1: takes_off, 2: lands, 3: takes_off and lands, 4: takes_off == lands}
+        first_m, across_m, up_m = (
+            parameters[name] or math.inf for name in ("MIS_DIST_1WP", "GF_MAX_HOR_DIST", "GF_MAX_VER_DIST")
+        )
+        airframe = self._airframe
+        return (
+            demands.get(int(parameters["MIS_TKO_LAND_REQ"]), True)
+            and place_of(placed[0]).distance_m(airframe.place) < first_m
+            and all(
+                self.allows(place_of(item))
+                and place_of(item).distance_m(airframe.home) < across_m
+                and self._altitude_amsl_m(item) - airframe.home_amsl_m < up_m
+                for item in placed
+            )
         )
 
     def _altitude_amsl_m(self, item: Any) -> float:

@@ -11,6 +11,7 @@ from pymavlink.dialects.v20 import common as mavlink
 from onboard.flight.actions import Action, belongs_to
 from onboard.flight.mission import WireItem
 from onboard.flight.pilot import load_memory
+from sitl.testbed import square
 from skycache import px4
 from skycache.errors import UserError
 from skycache.plans import Order
@@ -190,6 +191,39 @@ def test_hold_and_return(flying):
     assert math.dist(flying.at, held_at) < 2 and held_at[0] > -100
     assert flying.order(action="return").outcome == "accepted"
     assert flying.run(100, lambda: not flying.commander.armed) and math.dist(flying.at, (0, 0)) < 2
+
+
+FIELD = {"fence": [{"polygon": square(HOME, -3000, -3000, 3000, 3000)}], "endurance": 1800}
+
+
+@pytest.mark.parametrize(
+    "parameters", [{}, {"MIS_DIST_1WP": 100.0}, *({"MIS_TKO_LAND_REQ": demand} for demand in (1, 2, 3, 4))], ids=str
+)
+@pytest.mark.parametrize("why", ["an order", "the battery"])
+def test_it_comes_home_from_beyond_the_reach_of_a_first_waypoint(parameters, why):
+    cockpit = Cockpit(px4_parameters={"SIM_BAT_DRAIN": 1800.0} | parameters, **FIELD)
+    assert cockpit.order(route((1100, 0))).outcome == "accepted"
+    assert cockpit.run(200, cockpit.gate.navigator.has_arrived)
+    if why == "an order":
+        assert cockpit.order(action="return").outcome == "accepted"
+    else:
+        cockpit.commander.parameters["SIM_BAT_DRAIN"] = 600.0
+    assert cockpit.run(600, lambda: not cockpit.commander.armed)
+    assert math.dist(cockpit.at, (0, 0)) < 2 and not cockpit.gate.memory.override and cockpit.lowest_percent >= 24
+
+
+@pytest.mark.parametrize(("name", "value"), [("GF_MAX_HOR_DIST", 500.0), ("GF_MAX_VER_DIST", 25.0)])
+def test_a_route_beyond_the_autopilots_own_limits_is_refused_by_name(name, value):
+    cockpit = Cockpit(px4_parameters={name: value}, **FIELD)
+    result = cockpit.order(route((600, 0)))
+    assert (result.outcome, cockpit.sent) == ("refused", []) and name in result.reason
+    assert cockpit.order(route((400, 0), height_m=20)).outcome == "accepted"
+
+
+def test_a_mission_that_the_autopilot_drops_is_not_called_accepted(flying):
+    flying.autopilot.navigator.is_feasible = lambda parameters: False
+    result = flying.order(action="return")
+    assert result.outcome == "failed" and "dropped the new mission" in result.reason
 
 
 def test_it_launches_again_after_the_autopilot_reboots():

@@ -2,6 +2,7 @@
 
 from pymavlink.dialects.v20 import common as mavlink
 
+from onboard.flight import parameters
 from onboard.flight.actions import Failed
 from onboard.flight.gate import Gate
 from onboard.flight.link import frames_in, new_parser
@@ -26,9 +27,11 @@ def route(*points, height_m=30, hold_s=5, speed_m_s=10):
     return Route(stops=stops, altitude_amsl_m=HOME_AMSL_M + height_m, speed_m_s=speed_m_s)
 
 
-def item_message(seq, item, kind):
+def item_message(seq, item, kind, current=0):
     values = item.param1, item.param2, 0, 0, item.latitude_e7, item.longitude_e7, item.altitude_m
-    return mavlink.MAVLink_mission_item_int_message(1, 1, seq, item.frame, item.command, seq == 0, 1, *values, kind)
+    return mavlink.MAVLink_mission_item_int_message(
+        1, 1, seq, item.frame, item.command, seq == current, 1, *values, kind
+    )
 
 
 def command_message(command, *parameters):
@@ -36,13 +39,13 @@ def command_message(command, *parameters):
 
 
 class Cockpit:
-    def __init__(self, firmware="1.15.4", **limits):
+    def __init__(self, firmware="1.15.4", px4_parameters=(), **limits):
         fence = [{"polygon": square(HOME, -200, -200, 200, 200)}, NO_FLY]
         self.limits = FlightLimits.model_validate(
             {"authority": "auto", "launch": "auto", "fence": fence, "unattended": 60} | limits
         )
         self.autopilot = Autopilot(1, HOME, HOME_AMSL_M, self._from_autopilot, firmware)
-        self.autopilot.commander.parameters |= {"SIM_BAT_DRAIN": 900.0, "SIM_BAT_MIN_PCT": 0.0}
+        self.autopilot.commander.parameters |= {"SIM_BAT_DRAIN": 900.0, "SIM_BAT_MIN_PCT": 0.0} | dict(px4_parameters)
         self.now_s, self.number, self.is_alive = 100.0, 0, True
         self.deaf_to, self.lose_frames = set(), 0
         self.sent, self.track, self.lowest_percent = [], [], 100
@@ -54,6 +57,8 @@ class Cockpit:
         self.telemetry, self.is_alive = Telemetry(), True
         self.gate = Gate(self.limits, memory, self.telemetry, "boot")
         self.tell(command_message(px4.SET_MESSAGE_INTERVAL, 0, 100_000))
+        for name in parameters.DEFAULTS:
+            self.tell(mavlink.MAVLink_param_request_read_message(1, 1, name.encode(), -1))
 
     @property
     def commander(self):
@@ -72,12 +77,12 @@ class Cockpit:
         [frame] = frames_in(new_parser(), message.pack(mavlink.MAVLink(None, 1, 191)))
         self.autopilot.hear(side, frame)
 
-    def upload(self, items, kind, send):
+    def upload(self, items, kind, send, current=0):
         return all(
             send(each)
             for each in (
                 mavlink.MAVLink_mission_count_message(1, 1, len(items), kind),
-                *(item_message(seq, item, kind) for seq, item in enumerate(items)),
+                *(item_message(seq, item, kind, current) for seq, item in enumerate(items)),
             )
         )
 
@@ -108,7 +113,7 @@ class Cockpit:
             "start": [(px4.DO_SET_MODE, 1, 4, 4)],
         }
         if action.kind.startswith("write"):
-            return [] if self.upload(action.items, kind, self._send) else Failed("it timed out")
+            return [] if self.upload(action.items, kind, self._send, action.current) else Failed("it timed out")
         return (
             []
             if all(self._send(command_message(*each)) for each in commands.get(action.kind, ()))
