@@ -208,27 +208,30 @@ class Coordinator:
                 await asyncio.sleep(0)
         listings = self.librarian.catalogue.listings()
         held = {each.envelope.key: each.envelope for each in self.mailbag.all_of("plan")}
-        self.world, dispatch.decision, changed = await asyncio.to_thread(self._decide, seen, listings, held, began_s)
+        world, decision, progress, changed = await asyncio.to_thread(self._decide, seen, listings, held, began_s)
         for count, (name, (new_gist, body)) in enumerate(changed.items()):
-            self._gists[name] = self.post("plan", name, body), new_gist
+            # Together, so that nobody sees one plan's progress beside another's number.
+            self._gists[name], self.progress[name] = (
+                (self.post("plan", name, body), new_gist),
+                progress.get(name, (0, 0)),
+            )
             self.plans_issued += 1
             if count % _AT_ONCE == _AT_ONCE - 1:
                 await asyncio.sleep(0)
+        self.world, dispatch.decision, self.progress = world, decision, progress
         self.planning_s = now_s() - began_s
 
     def _decide(
         self, seen: list[Seen], listings: list[Listing], held: dict[str, Envelope], at_s: float
-    ) -> tuple[World, Decision, dict[str, tuple[int, str]]]:
+    ) -> tuple[World, Decision, dict[str, tuple[int, int]], dict[str, tuple[int, str]]]:
         """Blocks. Gives only the plans that differ from those held, which may be a former coordinator's."""
         world = self._surveyor.world(seen, listings, self.librarian.catalogue, at_s)
         decision, changed = self._planner.plan(world), {}
-        self.progress = {
-            name: (len(parts), len(lacking(world, name, parts))) for name, parts in decision.holdings.items()
-        }
+        progress = {name: (len(parts), len(lacking(world, name, parts))) for name, parts in decision.holdings.items()}
         wants_popularity = {node.name for node in seen if node.status and node.status.policy.startswith("priority")}
         for name, plan in plans_of(world, decision, wants_popularity):
             if (old := held.get(name)) and self._gists.get(name, (0, 0))[0] != old.number:
                 self._gists[name] = old.number, gist(Plan.model_validate_json(old.body))
             if not old or self._gists[name][1] != gist(plan):
                 changed[name] = gist(plan), plan.model_dump_json(exclude_defaults=True)
-        return world, decision, changed
+        return world, decision, progress, changed

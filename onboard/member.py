@@ -42,19 +42,19 @@ class Member:
         self._links: dict[tuple[str, bool | None], tuple[Link, asyncio.Task[None]]] = {}
         node.api.include_router(PeerRoutes(node.supply, node.puller, node.mounts, node.uplink, post, node.wall).router)
         node.api.include_router(UploadRoutes(node.store, node.editions).router)
-        node.metrics.plan_number.set_function(lambda: post.plan_number)
+        self._errands = Errands(node.supply, node.puller.versions, node.mounts)
+        self._copier = Copier(node.supply, node.editions, self._errands, node.demand, post)
+        node.metrics.plan_number.set_function(lambda: self._copier.plan_number)
         node.metrics.rejected_envelopes.set_function(lambda: post.mailbag.rejected)
 
     def start(self) -> None:
         node, post = self._node, self._post
-        errands = Errands(node.supply, node.puller.versions, node.mounts)
         reporter = Reporter(post, node.holdings, node.demand, self.status)
-        copier = Copier(node.supply, node.editions, errands, node.demand, post)
-        copier.review()  # before anything can be evicted
+        self._copier.review()  # before anything can be evicted
         for work in (
             reporter.keep_reporting,
-            copier.keep_copying,
-            errands.keep_running,
+            self._copier.keep_copying,
+            self._errands.keep_running,
             self._keep_saving,
             self._keep_advising,
         ):
@@ -104,7 +104,7 @@ class Member:
             used_bytes=node.store.ledger.used_bytes,
             pinned_bytes=node.store.pinned_bytes(),
             policy=node.settings.policy,
-            plan_number=self._post.plan_number,
+            plan_number=self._copier.plan_number,
             uplink=node.settings.uplink.enabled and bool(node.mounts.origins or any(p.metered for p in node.peers.all)),
             users=node.demand.users(now_s()),
             user_limit=node.settings.user_limit,

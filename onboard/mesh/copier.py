@@ -30,6 +30,7 @@ class Copier:
     def __init__(
         self, supply: Supply, editions: Editions, errands: Errands, demand: DemandBook, post: PostOffice
     ) -> None:
+        self.plan_number = 0  # of the plan in force, which is a moment behind the newest received
         self._supply, self._store, self._peers = supply, supply.store, supply.peers
         self._editions, self._errands, self._demand, self._post = editions, errands, demand, post
         self._records: dict[str, Record] = {}
@@ -70,6 +71,7 @@ class Copier:
             self._basis, self._records = self._news(), {}
             self._load = self._arrange(wants)
             self._store.ledger.plan(self._load)
+            self.plan_number = self._post.plan_number
         for object_id, mask in self._post.plan.drops if self._post.plan else ():
             if (copy := self._store.find(object_id)) and self._peers.mask(object_id, relays=False) & mask == mask:
                 self._store.shed(copy, mask & ~self._load.get(object_id, 0))
