@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from coordinator.movement.desk import Proposal
-from skycache.fence import Zone
-from skycache.geo import LatLon
-from skycache.manifest import MAX_NAME_BYTES, Manifest
-from skycache.messages import Amount, AreaName, Message, Name, NodeRole
-from skycache.plans import Route
-from skycache.reports import FlightStatus, Link
+from coordinator.movement.orders import Proposal
+from skycache.geo.fence import Zone
+from skycache.geo.places import LatLon
+from skycache.protocol.envelopes import Amount, AreaName, Message, Name, NodeRole
+from skycache.protocol.manifest import MAX_NAME_BYTES, Manifest
+from skycache.protocol.plans import Route
+from skycache.protocol.reports import FlightStatus, Link
 
 ContentName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_BYTES)]
 

@@ -5,12 +5,12 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from coordinator.placement.settings import StrategySettings
-from skycache.address import DEFAULT_COORDINATOR_PORT, Address
-from skycache.flight_limits import FlightLimits
-from skycache.geo import LatLon
-from skycache.messages import AreaName, Name, NodeRole
-from skycache.settings import Duration, HttpUrl, Listen, LocalPath, Section, SettingsFile, Size, one_or_more
+from coordinator.planning.placement.settings import StrategySettings
+from skycache.config.address import DEFAULT_COORDINATOR_PORT, Address
+from skycache.config.settings import Duration, HttpUrl, Listen, LocalPath, Section, SettingsFile, Size, one_or_more
+from skycache.geo.flight_limits import FlightLimits
+from skycache.geo.places import LatLon
+from skycache.protocol.envelopes import AreaName, Name, NodeRole
 
 DEFAULT_DATA = Path("skycache-coordinator")
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from coordinator.messages import NodeRow
-from skycache.client import Declined, FleetClient, Unreachable
 from skycache.errors import UserError
-from skycache.manifest import Manifest
-from skycache.messages import Lacking
-from skycache.segments import SEGMENT_BYTES, indices, mask_bytes
+from skycache.protocol.client import Declined, FleetClient, Unreachable
+from skycache.protocol.envelopes import Lacking
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import SEGMENT_BYTES, indices, mask_bytes
 
 _MANIFEST = TypeAdapter(Manifest)
 _PATIENCE_S = 60  # an SD card can take many seconds over a sync

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from onboard.rules.reply import Moment
-from skycache.plans import PLAUSIBLE_UNIX_S
+from skycache.protocol.plans import PLAUSIBLE_UNIX_S
 
 _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 

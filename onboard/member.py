@@ -17,9 +17,9 @@ from onboard.mesh.reporter import Reporter
 from onboard.mesh.routes import PeerRoutes
 from onboard.mesh.uploads import UploadRoutes
 from onboard.node import Node
-from skycache import reports
-from skycache.client import FleetClient, new_session
 from skycache.node_settings import NodeSettings
+from skycache.protocol import reports
+from skycache.protocol.client import FleetClient, new_session
 
 if TYPE_CHECKING:
     from onboard.flight.pilot import Pilot

@@ -31,11 +31,11 @@ from onboard.store.library import Library
 from onboard.store.policies import make_policy
 from onboard.store.store import Store, open_store
 from onboard.store.upkeep import keep_scrubbing, keep_tidy
-from skycache.daemon import Tasks, allow_many_files
-from skycache.guard import Guard
-from skycache.keys import Identity
 from skycache.node_settings import NodeSettings
-from skycache.server import api, serve
+from skycache.protocol.guard import Guard
+from skycache.protocol.keys import Identity
+from skycache.runtime.daemon import Tasks, allow_many_files
+from skycache.runtime.server import api, serve
 
 log = logging.getLogger(__name__)
 

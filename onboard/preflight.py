@@ -13,15 +13,15 @@ from typing import Literal, NamedTuple
 import aiohttp
 
 from onboard.store.disk import Disk
-from skycache.address import Address, listen
-from skycache.client import Declined, FleetClient, Mistrusted, Unreachable, new_session
-from skycache.database import claim_folder
+from skycache.config.address import Address, listen
+from skycache.config.units import format_size
 from skycache.errors import UserError
-from skycache.folder import require_content
-from skycache.keys import Identity
 from skycache.node_settings import NodeSettings
-from skycache.plans import PLAUSIBLE_UNIX_S
-from skycache.units import format_size
+from skycache.protocol.client import Declined, FleetClient, Mistrusted, Unreachable, new_session
+from skycache.protocol.folder import require_content
+from skycache.protocol.keys import Identity
+from skycache.protocol.plans import PLAUSIBLE_UNIX_S
+from skycache.runtime.database import claim_folder
 
 
 class Finding(NamedTuple):

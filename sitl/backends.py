@@ -11,8 +11,8 @@ from typing import NamedTuple
 from sitl.gazebo import WORLD_NAME, world_sdf
 from sitl.processes import Ports, Process
 from skycache.errors import UserError
-from skycache.fence import Zone
-from skycache.geo import LatLon
+from skycache.geo.fence import Zone
+from skycache.geo.places import LatLon
 
 KINDS = ("builtin", "px4-sih", "px4-gazebo")
 PX4_GROUND_PORT, PX4_COMPANION_PORT, PX4_INSTANCES = 14550, 14540, 10

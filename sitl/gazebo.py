@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from skycache import plane
-from skycache.fence import Zone
-from skycache.geo import LatLon
+from skycache.geo import plane
+from skycache.geo.fence import Zone
+from skycache.geo.places import LatLon
 
 WORLD_NAME = "skycache"
 

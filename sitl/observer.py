@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from skycache import px4
-from skycache.geo import LatLon
+from skycache.geo import px4
+from skycache.geo.places import LatLon
 
 _SAMPLE_S = 0.1
 _KEPT_SAMPLES = 20_000

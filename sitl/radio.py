@@ -10,8 +10,8 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from skycache.address import Address
-from skycache.daemon import Tasks
+from skycache.config.address import Address
+from skycache.runtime.daemon import Tasks
 
 _PIECE_BYTES = 64 << 10
 _BURST_S = 0.05

@@ -13,20 +13,20 @@ import aiohttp
 
 from coordinator.commands.operator import Operator
 from coordinator.messages import FleetView, NodeRow
-from coordinator.mission import Mission, read_mission
-from coordinator.provision import Table, provision, write_table
+from coordinator.mission.file import Mission, read_mission
+from coordinator.mission.provision import Table, provision, write_table
 from coordinator.settings import OperatorSettings
 from sitl.backends import Backend, Pad
 from sitl.observer import Observer, Seen
 from sitl.processes import SKYCACHE, Ports, Process, stop_all
 from sitl.radio import Radio
-from skycache.address import Address
-from skycache.client import new_session
-from skycache.daemon import Tasks
+from skycache.config.address import Address
+from skycache.config.settings import load_settings, merged
 from skycache.errors import UserError
-from skycache.geo import LatLon, Position
-from skycache.keys import COORDINATOR
-from skycache.settings import load_settings, merged
+from skycache.geo.places import LatLon, Position
+from skycache.protocol.client import new_session
+from skycache.protocol.keys import COORDINATOR
+from skycache.runtime.daemon import Tasks
 
 STARTING_S = 120
 _FIRST_ADDRESS = "127.0.0.1"

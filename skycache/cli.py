@@ -15,9 +15,9 @@ from collections.abc import Callable, Sequence
 from importlib.metadata import entry_points, version
 from typing import Any, NoReturn, TypeVar
 
+from skycache.config.text import printable
 from skycache.errors import UserError
-from skycache.logs import log_handler
-from skycache.text import printable
+from skycache.runtime.logs import log_handler
 
 T = TypeVar("T")
 N = TypeVar("N", int, float)

@@ -7,11 +7,11 @@ from urllib.parse import quote
 
 from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
-from skycache.address import Address
-from skycache.ageing import Ageing
-from skycache.connection import Connection
-from skycache.flight_limits import FlightLimits
-from skycache.settings import Duration, HttpUrl, Listen, LocalPath, Section, SettingsFile, Size, one_or_more
+from skycache.config.address import Address
+from skycache.config.ageing import Ageing
+from skycache.config.connection import Connection
+from skycache.config.settings import Duration, HttpUrl, Listen, LocalPath, Section, SettingsFile, Size, one_or_more
+from skycache.geo.flight_limits import FlightLimits
 
 DEFAULT_DATA = Path("skycache-data")
 URL_CHARACTERS = "/%:@!$&'()*+,;=[]"

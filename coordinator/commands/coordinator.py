@@ -11,19 +11,20 @@ from pathlib import Path
 
 import uvloop
 
-from coordinator.api import make_api
-from coordinator.provision import make_keys
-from coordinator.seat import Seat
+from coordinator.console.routes import add_console
+from coordinator.mission.provision import make_keys
+from coordinator.service.api import make_api
+from coordinator.service.leadership import Leadership
+from coordinator.service.state.database import open_database
 from coordinator.settings import CoordinatorSettings
-from coordinator.state.database import open_database
-from skycache.address import Address, listen
-from skycache.daemon import Tasks, allow_many_files, keep_reloading, stop_event
-from skycache.database import claim_folder
+from skycache.config.address import Address, listen
+from skycache.config.settings import load_settings
 from skycache.errors import UserError
-from skycache.keys import Identity
-from skycache.notify import feed_watchdog, notify
-from skycache.server import serve
-from skycache.settings import load_settings
+from skycache.protocol.keys import Identity
+from skycache.runtime.daemon import Tasks, allow_many_files, keep_reloading, stop_event
+from skycache.runtime.database import claim_folder
+from skycache.runtime.notify import feed_watchdog, notify
+from skycache.runtime.server import serve
 
 log = logging.getLogger(__name__)
 
@@ -76,20 +77,21 @@ async def _serve(
 ) -> None:
     stop, tasks = stop_event(), Tasks()
     async with open_database(settings.database, settings.data) as database:
-        seat = Seat(settings, identity, database)
-        app = make_api(seat)
+        leadership = Leadership(settings, identity, database)
+        app = make_api(leadership)
+        add_console(app, leadership)
 
         def reload() -> list[str]:
             new = _settings(arguments)
-            seat.apply(new, _identity(new))
+            leadership.apply(new, _identity(new))
             return [name for name in _NEED_A_RESTART if getattr(new, name) != getattr(settings, name)]
 
         tasks.start(keep_reloading(reload))
         tasks.start(feed_watchdog())
-        sitting = asyncio.create_task(seat.keep())
+        sitting = asyncio.create_task(leadership.keep())
         sitting.add_done_callback(lambda _: stop.set())
         try:
-            await seat.is_settled.wait(2)
+            await leadership.is_settled.wait(2)
             log.info("the console is at %s", Address.of(listener).url)
             notify("READY=1")
             await serve(app, listener, stop)

@@ -4,9 +4,9 @@ import argparse
 import json
 from pathlib import Path
 
-from skycache import plane
-from skycache.fence import Zone
-from skycache.fence_files import read_fence
+from skycache.geo import plane
+from skycache.geo.fence import Zone
+from skycache.geo.fence_files import read_fence
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ import argparse
 from coordinator.commands.operator import Operator, run_with_operator
 from coordinator.commands.steering import add_steering_arguments, steer
 from skycache.cli import flag
-from skycache.geo import LatLon
+from skycache.geo.places import LatLon
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

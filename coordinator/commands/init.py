@@ -4,8 +4,8 @@ import argparse
 import json
 from pathlib import Path
 
-from coordinator.mission import read_mission
-from coordinator.provision import provision
+from coordinator.mission.file import read_mission
+from coordinator.mission.provision import provision
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

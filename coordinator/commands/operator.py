@@ -12,10 +12,10 @@ import aiohttp
 from pydantic import BaseModel, TypeAdapter
 
 from coordinator.settings import OperatorSettings
-from skycache.client import Declined, FleetClient, Unreachable, new_session
+from skycache.config.settings import load_settings
 from skycache.errors import UserError
-from skycache.keys import Identity
-from skycache.settings import load_settings
+from skycache.protocol.client import Declined, FleetClient, Unreachable, new_session
+from skycache.protocol.keys import Identity
 
 T = TypeVar("T")
 

@@ -15,11 +15,11 @@ from coordinator.commands.operator import Operator, add_common_arguments, run_wi
 from coordinator.messages import Changed, FleetView, Publication, Terms
 from coordinator.upload import ground_node, upload
 from skycache.cli import flag
+from skycache.config.units import format_size, parse_duration_s
 from skycache.errors import UserError
-from skycache.folder import Found, look_at, read_manifest, require_content, walk
-from skycache.manifest import Manifest, canonical_name
-from skycache.messages import check_area_name
-from skycache.units import format_size, parse_duration_s
+from skycache.protocol.envelopes import check_area_name
+from skycache.protocol.folder import Found, look_at, read_manifest, require_content, walk
+from skycache.protocol.manifest import Manifest, canonical_name
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import argparse
 from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator, show
 from coordinator.messages import Changed, Revocation
 from skycache.cli import flag
-from skycache.messages import check_name
+from skycache.protocol.envelopes import check_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -15,10 +15,10 @@ from rich.text import Text
 
 from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator
 from coordinator.messages import Entry, FleetView, ItemRow, LibraryView, NodeRow, Whereabouts
-from coordinator.plan_file import plan_file
+from coordinator.mission.plan_file import plan_file
+from skycache.config.text import printable
+from skycache.config.units import format_duration, format_size
 from skycache.errors import UserError
-from skycache.text import printable
-from skycache.units import format_duration, format_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

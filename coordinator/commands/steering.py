@@ -8,9 +8,9 @@ from typing import Any
 from coordinator.commands.operator import Operator, add_common_arguments, show
 from coordinator.messages import Command, FleetView, Outcome, Outcomes
 from skycache.cli import flag
-from skycache.messages import check_name
-from skycache.text import printable
-from skycache.units import parse_duration_s
+from skycache.config.text import printable
+from skycache.config.units import parse_duration_s
+from skycache.protocol.envelopes import check_name
 
 
 def add_steering_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ import argparse
 from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator, show
 from coordinator.messages import Changed, Withdrawal
 from skycache.cli import flag
-from skycache.manifest import canonical_name
+from skycache.protocol.manifest import canonical_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

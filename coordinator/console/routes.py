@@ -18,17 +18,17 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
 from starlette.requests import ClientDisconnect
 
-from coordinator import operations
 from coordinator.console.base_map import BaseMap, image_type
 from coordinator.console.sessions import SESSION_S, Session, Sessions, TooManyAttempts
 from coordinator.messages import Changed, Terms
-from coordinator.seat import STANDBY, Seat
+from coordinator.service import operations
+from coordinator.service.leadership import STANDBY, Leadership
+from coordinator.service.views import fleet_view
 from coordinator.upload import ground_node, upload
-from coordinator.views import fleet_view
-from skycache.client import FleetClient, new_session
 from skycache.errors import UserError
-from skycache.folder import look_at, read_manifest
-from skycache.manifest import canonical_name
+from skycache.protocol.client import FleetClient, new_session
+from skycache.protocol.folder import look_at, read_manifest
+from skycache.protocol.manifest import canonical_name
 
 COOKIE = "skycache_session"
 _FORM_BYTES = 2048
@@ -51,17 +51,20 @@ class UploadTerms(Terms):
 
 
 class Console:
-    def __init__(self, seat: Seat) -> None:
-        self._seat, self._sessions = seat, Sessions()
-        self._map = BaseMap(seat.settings.base_map) if seat.settings.base_map else None
+    def __init__(self, leadership: Leadership) -> None:
+        self._leadership, self._sessions = leadership, Sessions()
+        self._map = BaseMap(leadership.settings.base_map) if leadership.settings.base_map else None
         self._templates = jinja2.Environment(loader=jinja2.FileSystemLoader(_HERE / "templates"), autoescape=True)
 
     def _session(self, request: Request) -> Session | None:
-        session, leader = self._sessions.find(self._seat.identity, request.cookies.get(COOKIE, "")), self._seat.leader
+        session, leader = (
+            self._sessions.find(self._leadership.identity, request.cookies.get(COOKIE, "")),
+            self._leadership.leader,
+        )
         return session if session and leader and leader.mailbag.member(session.operator) else None
 
     async def operator(self, request: Request) -> str:
-        await self._seat.require_leader()
+        await self._leadership.require_leader()
         session = self._session(request)
         if not session or not secrets.compare_digest(
             request.headers.get("x-skycache-token", "").encode(), session.token.encode()
@@ -71,14 +74,16 @@ class Console:
 
     def _page(self, template: str, status: int = 200, **values: object) -> Response:
         return HTMLResponse(
-            self._templates.get_template(template).render(name=self._seat.settings.name, **values), status, _HEADERS
+            self._templates.get_template(template).render(name=self._leadership.settings.name, **values),
+            status,
+            _HEADERS,
         )
 
     async def home(self, request: Request) -> Response:
         if not (session := self._session(request)):
             return (
                 self._page("login.html")
-                if self._seat.leader
+                if self._leadership.leader
                 else self._page("login.html", 503, problem=STANDBY.capitalize())
             )
         credit = html.unescape(re.sub("<[^>]*>", "", self._map.credit)) if self._map else ""
@@ -89,15 +94,15 @@ class Console:
         name, password, leader = (
             form.get("name", [""])[0],
             form.get("password", [""])[0],
-            await self._seat.require_leader(),
+            await self._leadership.require_leader(),
         )
         try:
             cookie = await self._sessions.sign_in(
-                self._seat.identity, name, password, request.client.host if request.client else ""
+                self._leadership.identity, name, password, request.client.host if request.client else ""
             )
         except TooManyAttempts:
             return self._page("login.html", 429, problem="Too many attempts. Wait a minute.")
-        session = self._sessions.find(self._seat.identity, cookie or "")
+        session = self._sessions.find(self._leadership.identity, cookie or "")
         if not cookie or not session or not leader.mailbag.member(session.operator):
             return self._page("login.html", 401, problem="That name and password do not match.", typed=name)
         response = RedirectResponse("/", 303)
@@ -121,8 +126,8 @@ class Console:
         """A browser cannot hash or sign, so its file waits here on its way to the ground node, and is not kept."""
         who, coordinator, folder = (
             await self.operator(request),
-            await self._seat.require_leader(),
-            self._seat.settings.data,
+            await self._leadership.require_leader(),
+            self._leadership.settings.data,
         )
         operations.require_area(coordinator, terms)
         try:
@@ -138,7 +143,7 @@ class Console:
                 manifest = await asyncio.to_thread(read_manifest, found)
                 async with new_session() as session:
                     await upload(
-                        FleetClient(session, ground.fleet_url, self._seat.identity),
+                        FleetClient(session, ground.fleet_url, self._leadership.identity),
                         found.path,
                         manifest,
                         lambda _: None,
@@ -151,14 +156,14 @@ class Console:
         return Changed(names=[name])
 
 
-def add_console(app: FastAPI, seat: Seat) -> None:
-    console, pages = Console(seat), APIRouter(include_in_schema=False)
+def add_console(app: FastAPI, leadership: Leadership) -> None:
+    console, pages = Console(leadership), APIRouter(include_in_schema=False)
     pages.api_route("/", methods=["GET", "HEAD"])(console.home)
     pages.post("/console/login")(console.sign_in)
     pages.post("/console/logout", dependencies=[Depends(console.operator)])(console.sign_out)
     pages.get("/console/tiles/{zoom}/{x}/{y}")(console.tile)
     pages.put("/console/upload")(console.upload)
-    pages.include_router(operations.router(seat.require_leader, console.operator), prefix="/console/api")
+    pages.include_router(operations.router(leadership.require_leader, console.operator), prefix="/console/api")
     app.include_router(pages)
     app.mount("/console/static", StaticFiles(directory=_HERE / "static"))
     app.mount("/console/leaflet", StaticFiles(directory=str(resources.files("xstatic.pkg.leaflet") / "data")))

@@ -7,7 +7,7 @@ from collections import deque
 from typing import NamedTuple
 
 from coordinator import passwords
-from skycache.keys import Identity
+from skycache.protocol.keys import Identity
 
 SESSION_S = 12 * 3600
 ATTEMPTS_A_MINUTE = 10  # from one address

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from skycache.plane import Point
+from skycache.geo.plane import Point
 
 CHARGED_PERCENT = 80
 _BEGUN_SLACK = 1.5

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from coordinator.settings import Flight
-from skycache.airspace import Airspace
-from skycache.fence import Zone, zones_around
-from skycache.geo import LatLon, Position
-from skycache.plans import MAX_STOPS, Route, Stop
+from skycache.geo.airspace import Airspace
+from skycache.geo.fence import Zone, zones_around
+from skycache.geo.places import LatLon, Position
+from skycache.protocol.plans import MAX_STOPS, Route, Stop
 
 _PLANNING_MARGIN_M = 1  # beyond the gate's own, so that rounding never makes it refuse
 _SAME_PAD_M = 4

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from onboard import preflight
 from onboard.preflight import Finding
+from skycache.config.settings import load_settings
+from skycache.config.text import printable
 from skycache.errors import UserError
 from skycache.node_settings import NodeSettings
-from skycache.settings import load_settings
-from skycache.text import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

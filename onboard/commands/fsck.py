@@ -7,9 +7,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from onboard.store.fsck import check_store
+from skycache.config.settings import load_settings
+from skycache.config.units import format_size
 from skycache.node_settings import NodeSettings
-from skycache.settings import load_settings
-from skycache.units import format_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,14 +10,14 @@ from pathlib import Path
 import uvloop
 
 from onboard.node import Node, open_node
-from skycache.address import Address, listen
-from skycache.daemon import keep_reloading, return_large_buffers, stop_event
+from skycache.config.address import Address, listen
+from skycache.config.settings import load_settings
 from skycache.errors import UserError
-from skycache.folder import require_content
-from skycache.keys import Identity
 from skycache.node_settings import NodeSettings
-from skycache.notify import feed_watchdog, notify
-from skycache.settings import load_settings
+from skycache.protocol.folder import require_content
+from skycache.protocol.keys import Identity
+from skycache.runtime.daemon import keep_reloading, return_large_buffers, stop_event
+from skycache.runtime.notify import feed_watchdog, notify
 
 log = logging.getLogger(__name__)
 

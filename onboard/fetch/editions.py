@@ -4,11 +4,11 @@ from onboard.clock import WallClock, now_s
 from onboard.fetch.need import Need
 from onboard.fetch.supply import Supply
 from onboard.store.copy import Copy
-from skycache.daemon import Tasks
-from skycache.mailbag import Mailbag
-from skycache.manifest import Manifest
-from skycache.plans import PLAUSIBLE_UNIX_S, Listing
-from skycache.segments import indices, key_id, key_id_of
+from skycache.protocol.mailbag import Mailbag
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.plans import PLAUSIBLE_UNIX_S, Listing
+from skycache.protocol.segments import indices, key_id, key_id_of
+from skycache.runtime.daemon import Tasks
 
 
 class Editions:

@@ -4,7 +4,7 @@ import mmap
 
 from onboard.clock import now_s
 from onboard.fetch.failures import Unavailable
-from skycache.daemon import Signal
+from skycache.runtime.daemon import Signal
 
 SMALL_BYTES = 256 << 10
 UPLINK_BUDGET_BYTES = 24 << 20

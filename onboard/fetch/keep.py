@@ -5,7 +5,7 @@ import asyncio
 from onboard.fetch.fills import SMALL_BYTES, Fill, Fills
 from onboard.store.copy import Copy
 from onboard.store.store import Store
-from skycache.segments import Buffer, digest
+from skycache.protocol.segments import Buffer, digest
 
 
 async def hash_of(data: Buffer) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from onboard.fetch.origin import Origin
 from onboard.fetch.stream import Pull
-from skycache.reports import Want
+from skycache.protocol.reports import Want
 
 # In every spelling that some server would take for a step out of the mounted folder.
 _DOT_SEGMENT = re.compile(r"(?:^|[/\\]|%2f|%5c)(?:\.|%2e){1,2}(?:$|[/\\;]|%2f|%5c|%00)", re.IGNORECASE)

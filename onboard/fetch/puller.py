@@ -17,8 +17,8 @@ from onboard.rules.freshness import Verdict
 from onboard.rules.ranges import Span, parse_ranges
 from onboard.rules.reply import Moment, StoredReply
 from onboard.store.copy import Copy
-from skycache.daemon import Tasks
-from skycache.segments import MAX_OBJECT_BYTES, SEGMENT_BYTES, key_id
+from skycache.protocol.segments import MAX_OBJECT_BYTES, SEGMENT_BYTES, key_id
+from skycache.runtime.daemon import Tasks
 
 STAND_IN_AFTER_S = 4  # how long someone waits for the origin when a stale copy would do
 PASS_S = 60  # how long a URL that could not be stored is not waited for by others

@@ -10,8 +10,8 @@ from onboard.fetch.stream import CHUNK_BYTES, Stream
 from onboard.rules.reply import StoredReply
 from onboard.store.copy import Copy
 from onboard.store.store import Store
-from skycache.daemon import Signal
-from skycache.segments import MAX_SEGMENTS, SEGMENT_BYTES
+from skycache.protocol.segments import MAX_SEGMENTS, SEGMENT_BYTES
+from skycache.runtime.daemon import Signal
 
 PARKED_S = 20  # well inside the minute for which most servers let a connection stall
 

@@ -10,7 +10,7 @@ from onboard.rules.ranges import Span
 from onboard.rules.reply import StoredReply
 from onboard.store.copy import Copy
 from onboard.store.open_files import FileSpan
-from skycache.segments import SEGMENT_BYTES, segment_count
+from skycache.protocol.segments import SEGMENT_BYTES, segment_count
 
 PIECE_BYTES = 32 << 10  # what one reader may hold in memory
 PATIENCE_S = 10  # for a provider to come back in mid-download

@@ -10,7 +10,7 @@ from onboard.rules.fields import Fields
 from onboard.rules.ranges import Span, parse_content_range
 from onboard.rules.reply import StoredReply
 from onboard.rules.storing import is_same_version
-from skycache.reports import Want
+from skycache.protocol.reports import Want
 
 CHUNK_BYTES = 256 << 10
 _ACCEPTS: Final = ("accept", "accept-encoding", "accept-language")

@@ -17,9 +17,9 @@ from onboard.rules.ranges import Span
 from onboard.rules.reply import StoredReply
 from onboard.store.copy import Copy
 from onboard.store.holdings import Holdings
-from skycache.daemon import Tasks
-from skycache.manifest import Manifest
-from skycache.segments import SEGMENT_BYTES, indices, key_id_of, segment_bytes
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import SEGMENT_BYTES, indices, key_id_of, segment_bytes
+from skycache.runtime.daemon import Tasks
 
 Source = Literal["local", "peer", "ferry", "origin"]
 

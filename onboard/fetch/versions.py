@@ -6,7 +6,7 @@ from onboard.fetch.supply import Supply
 from onboard.mesh.peer import Peer
 from onboard.rules.reply import StoredReply
 from onboard.rules.storing import MAX_VARIANTS, is_selected_by
-from skycache.segments import key_id, mask_of
+from skycache.protocol.segments import key_id, mask_of
 
 
 class Versions:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from onboard.flight.mission import WireItem
-from skycache import px4
+from skycache.geo import px4
 
 Kind = Literal["read fence", "write fence", "read mission", "write mission", "arm", "start", "pause"]
 

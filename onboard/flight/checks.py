@@ -3,11 +3,11 @@
 from onboard.flight.memory import Memory
 from onboard.flight.mission import Mission, Situation
 from onboard.flight.telemetry import Telemetry
-from skycache import px4
-from skycache.flight_limits import FlightLimits
-from skycache.geo import Position
-from skycache.plans import Order, Route
-from skycache.reports import NodeTime
+from skycache.geo import px4
+from skycache.geo.flight_limits import FlightLimits
+from skycache.geo.places import Position
+from skycache.protocol.plans import Order, Route
+from skycache.protocol.reports import NodeTime
 
 HANDOVER_S = 30  # an order that takes an aircraft from its pilot must be as good as live
 _ROUNDING_S = 0.02

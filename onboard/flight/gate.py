@@ -21,10 +21,10 @@ from onboard.flight.mission import Impossible, WireItem
 from onboard.flight.navigator import Navigator
 from onboard.flight.procedures import Procedure, Procedures
 from onboard.flight.telemetry import Telemetry
-from skycache import px4
-from skycache.flight_limits import FlightLimits
-from skycache.plans import Order
-from skycache.reports import AuditEntry, FlightState, FlightStatus, NodeTime, OrderResult
+from skycache.geo import px4
+from skycache.geo.flight_limits import FlightLimits
+from skycache.protocol.plans import Order
+from skycache.protocol.reports import AuditEntry, FlightState, FlightStatus, NodeTime, OrderResult
 
 PATIENCE_S = 60  # how long an order waits for the autopilot to be ready
 RETRY_S = 3

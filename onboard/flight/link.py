@@ -10,7 +10,7 @@ from typing import Any
 import serial
 from pymavlink.dialects.v20 import common as mavlink
 
-from skycache.connection import Connection
+from skycache.config.connection import Connection
 from skycache.errors import UserError
 
 _READS_AT_ONCE = 64

@@ -5,8 +5,8 @@ from typing import Literal
 from pydantic import BaseModel
 
 from onboard.flight.mission import Mission, WireItem
-from skycache.plans import Order, Route
-from skycache.reports import NodeTime, OrderResult
+from skycache.protocol.plans import Order, Route
+from skycache.protocol.reports import NodeTime, OrderResult
 
 
 class Override(BaseModel):

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from onboard.flight.parameters import MissionRules
-from skycache import px4
-from skycache.airspace import Airspace
-from skycache.geo import LatLon, Position
-from skycache.plans import Route
+from skycache.geo import px4
+from skycache.geo.airspace import Airspace
+from skycache.geo.places import LatLon, Position
+from skycache.protocol.plans import Route
 
 MAX_ITEMS = 48  # the smallest flight boards hold 50, and two may be added for PX4's sake
 LEVEL_M = 3  # nearer than this to the route's altitude, no climb is needed first

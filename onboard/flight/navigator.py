@@ -11,12 +11,12 @@ from onboard.flight.mission import Impossible, Mission, Situation
 from onboard.flight.parameters import MissionRules
 from onboard.flight.progress import ARRIVED_M, Progress
 from onboard.flight.telemetry import Telemetry
-from skycache import px4
-from skycache.airspace import Airspace
-from skycache.fence import Zone, zones_around
-from skycache.flight_limits import FlightLimits
-from skycache.geo import LatLon, Position
-from skycache.plans import Order, Route, Stop
+from skycache.geo import px4
+from skycache.geo.airspace import Airspace
+from skycache.geo.fence import Zone, zones_around
+from skycache.geo.flight_limits import FlightLimits
+from skycache.geo.places import LatLon, Position
+from skycache.protocol.plans import Order, Route, Stop
 
 _SLACK_S = 10  # so that a wobble in the estimate does not cause a new mission every moment
 _HOME_SPEED_M_S = 8

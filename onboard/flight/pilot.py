@@ -21,11 +21,11 @@ from onboard.flight.vehicle import Vehicle
 from onboard.mesh.post import PostOffice
 from onboard.metrics import Metrics
 from onboard.store.disk import write_durably
-from skycache.daemon import Tasks
 from skycache.errors import UserError
 from skycache.node_settings import FlightSettings
-from skycache.plans import Order
-from skycache.reports import AuditEntry, FlightStatus, NodeTime
+from skycache.protocol.plans import Order
+from skycache.protocol.reports import AuditEntry, FlightStatus, NodeTime
+from skycache.runtime.daemon import Tasks
 
 log = logging.getLogger(__name__)
 

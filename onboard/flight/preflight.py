@@ -7,11 +7,11 @@ from onboard.clock import now_s
 from onboard.flight.actions import is_harmless
 from onboard.flight.vehicle import Vehicle
 from onboard.preflight import Finding
-from skycache.airspace import Airspace
 from skycache.errors import UserError
-from skycache.fence import zones_around
-from skycache.fence_items import items_of
-from skycache.geo import LatLon
+from skycache.geo.airspace import Airspace
+from skycache.geo.fence import zones_around
+from skycache.geo.fence_items import items_of
+from skycache.geo.places import LatLon
 from skycache.node_settings import FlightSettings
 
 LISTEN_S = 8

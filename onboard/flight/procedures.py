@@ -13,12 +13,12 @@ from onboard.flight import checks
 from onboard.flight.actions import Action, Failed
 from onboard.flight.mission import Impossible, Mission, WireItem, are_alike
 from onboard.flight.progress import Progress
-from skycache import px4
-from skycache.fence import Zone, zones_around
-from skycache.fence_files import zones_of
-from skycache.fence_items import FenceItem, items_of, shapes_of
-from skycache.geo import LatLon
-from skycache.plans import Order
+from skycache.geo import px4
+from skycache.geo.fence import Zone, zones_around
+from skycache.geo.fence_files import zones_of
+from skycache.geo.fence_items import FenceItem, items_of, shapes_of
+from skycache.geo.places import LatLon
+from skycache.protocol.plans import Order
 
 if TYPE_CHECKING:
     from onboard.flight.gate import Gate

@@ -4,7 +4,7 @@ import math
 
 from onboard.flight.mission import Item, Mission
 from onboard.flight.telemetry import Telemetry
-from skycache import px4
+from skycache.geo import px4
 
 STUCK_S = 20
 ARRIVED_M = 5

@@ -5,8 +5,8 @@ import struct
 from dataclasses import dataclass, field
 from typing import Any
 
-from skycache.geo import LatLon, Position
-from skycache.px4 import AUTOPILOT_PX4, FAILSAFE_STATUSES, MULTIROTORS, mode_name
+from skycache.geo.places import LatLon, Position
+from skycache.geo.px4 import AUTOPILOT_PX4, FAILSAFE_STATUSES, MULTIROTORS, mode_name
 
 HEARTBEAT_STALE_S = 2.5
 POSITION_STALE_S = 2

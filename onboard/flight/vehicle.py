@@ -21,8 +21,8 @@ from onboard.flight.actions import Action, Failed
 from onboard.flight.link import Link, frames_in, new_parser
 from onboard.flight.mission import WireItem
 from onboard.flight.telemetry import Telemetry
-from skycache import px4
-from skycache.connection import Connection
+from skycache.config.connection import Connection
+from skycache.geo import px4
 
 COMPANION_COMPONENT = 191
 ACTION_TIMEOUT_S = 30

@@ -16,9 +16,9 @@ from onboard.mesh.errands import Errands
 from onboard.mesh.load import Wish, arrange, can_be_in_time
 from onboard.mesh.post import PostOffice
 from onboard.store.records import Record
-from skycache.plans import Plan
-from skycache.reports import Want, Wants
-from skycache.segments import SEGMENT_BYTES, indices, mask_of, segment_bytes
+from skycache.protocol.plans import Plan
+from skycache.protocol.reports import Want, Wants
+from skycache.protocol.segments import SEGMENT_BYTES, indices, mask_of, segment_bytes
 
 _REST_S = 0.25
 _IN_FLIGHT = 8

@@ -5,8 +5,8 @@ Clients are told apart by Python's salted hash of their address, which differs a
 
 from dataclasses import dataclass, field
 
-from skycache.reports import DEMAND_HALF_LIFE_S, MAX_WANTS, SHARDS, Demand, Want, shard_of
-from skycache.segments import key_id
+from skycache.protocol.reports import DEMAND_HALF_LIFE_S, MAX_WANTS, SHARDS, Demand, Want, shard_of
+from skycache.protocol.segments import key_id
 
 REPEAT_S = 600  # one client's requests for one name count once in this time...
 VOTES = 60  # ...and for this many names

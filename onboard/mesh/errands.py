@@ -11,7 +11,7 @@ from onboard.fetch.supply import Supply
 from onboard.fetch.versions import Versions
 from onboard.rules.freshness import time_left_s
 from onboard.rules.reply import StoredReply
-from skycache.reports import Want
+from skycache.protocol.reports import Want
 
 RELAY_AGAIN_S = 120
 _REST_S = 0.5

@@ -7,9 +7,9 @@ import logging
 from onboard.clock import now_s
 from onboard.mesh.post import PostOffice
 from onboard.rules.contacts import blend
-from skycache.client import Declined, FleetClient, Mistrusted, Unreachable
-from skycache.exchange import Conversation
-from skycache.messages import Cursor, Hello, Welcome
+from skycache.protocol.client import Declined, FleetClient, Mistrusted, Unreachable
+from skycache.protocol.envelopes import Cursor, Hello, Welcome
+from skycache.protocol.exchange import Conversation
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from skycache.plans import AWAITED_SHARE
-from skycache.segments import SEGMENT_BYTES, indices, manifest_bytes, mask_bytes, on_disk_bytes, segment_bytes
+from skycache.protocol.plans import AWAITED_SHARE
+from skycache.protocol.segments import SEGMENT_BYTES, indices, manifest_bytes, mask_bytes, on_disk_bytes, segment_bytes
 
 PROTECTED_SHARE = 0.95
 WANT_SHARE = 0.1  # wants go before the plan only this far, or a stream of misses would crowd out what is popular...

@@ -14,11 +14,11 @@ from onboard.mesh.post import PostOffice
 from onboard.rules.contacts import Contacts, blend
 from onboard.rules.providers import Prospect
 from onboard.store.records import Record, TaggedRecord
-from skycache.client import SILENCE_S, Declined, FleetClient, Unreachable
-from skycache.daemon import Signal
-from skycache.messages import Message, Welcome
-from skycache.reports import Want
-from skycache.segments import Mask, key_id_of
+from skycache.protocol.client import SILENCE_S, Declined, FleetClient, Unreachable
+from skycache.protocol.envelopes import Message, Welcome
+from skycache.protocol.reports import Want
+from skycache.protocol.segments import Mask, key_id_of
+from skycache.runtime.daemon import Signal
 
 RELAY_PATIENCE_S = 120  # a relay has the whole segment before it sends any
 UNMEASURED_BYTES_PER_S = 2_500_000

@@ -8,7 +8,7 @@ from onboard.fetch.recent import Recent
 from onboard.mesh.link import Link
 from onboard.mesh.peer import Peer
 from onboard.rules.providers import ranked
-from skycache.daemon import Signal
+from skycache.runtime.daemon import Signal
 
 _ASK_AROUND_S = 2
 

@@ -9,12 +9,12 @@ from functools import partial
 from onboard.clock import WallClock, now_s
 from onboard.store.index import ENVELOPES, Row
 from onboard.store.store import Store
-from skycache.cards import ENVELOPE
-from skycache.daemon import Signal
-from skycache.keys import Identity
-from skycache.mailbag import Held, Mailbag
-from skycache.messages import KINDS, Envelope
-from skycache.plans import LISTING, Listing, Plan
+from skycache.protocol.cards import ENVELOPE
+from skycache.protocol.envelopes import KINDS, Envelope
+from skycache.protocol.keys import Identity
+from skycache.protocol.mailbag import Held, Mailbag
+from skycache.protocol.plans import LISTING, Listing, Plan
+from skycache.runtime.daemon import Signal
 
 log = logging.getLogger(__name__)
 

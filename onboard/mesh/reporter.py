@@ -7,10 +7,10 @@ from onboard.clock import now_s
 from onboard.mesh.demand import DemandBook, Wanted
 from onboard.mesh.post import PostOffice
 from onboard.store.holdings import Holdings
-from skycache.mailbag import FROM_NODES, author_of
-from skycache.messages import Cursor, Envelope, Kind, Message
-from skycache.reports import DEMAND_HALF_LIFE_S, SHARDS, Demand, Offer, Status, Want, Wants, shard_of
-from skycache.reports import Holdings as HoldingsShard
+from skycache.protocol.envelopes import Cursor, Envelope, Kind, Message
+from skycache.protocol.mailbag import FROM_NODES, author_of
+from skycache.protocol.reports import DEMAND_HALF_LIFE_S, SHARDS, Demand, Offer, Status, Want, Wants, shard_of
+from skycache.protocol.reports import Holdings as HoldingsShard
 
 TICK_S = 0.25
 HOLDINGS_S = 1

@@ -24,14 +24,14 @@ from onboard.rules.reply import StoredReply
 from onboard.store.copy import Copy
 from onboard.store.open_files import OpenFile
 from onboard.store.records import Record
-from skycache import exchange
-from skycache.cards import DIGEST_FIELD
-from skycache.daemon import listen_for
-from skycache.guard import Caller, caller_with
-from skycache.manifest import Manifest
-from skycache.messages import Hello, Welcome
-from skycache.reports import Want
-from skycache.segments import MAX_SEGMENTS, ObjectId, mask_of, segment_count
+from skycache.protocol import exchange
+from skycache.protocol.cards import DIGEST_FIELD
+from skycache.protocol.envelopes import Hello, Welcome
+from skycache.protocol.guard import Caller, caller_with
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.reports import Want
+from skycache.protocol.segments import MAX_SEGMENTS, ObjectId, mask_of, segment_count
+from skycache.runtime.daemon import listen_for
 
 _PIECE_BYTES = 512 << 10
 _GIVE_WAY_S = 1  # for each piece; longer, and the receiver would take the link for lost

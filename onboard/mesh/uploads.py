@@ -9,11 +9,11 @@ from onboard.fetch.keep import hash_of
 from onboard.mesh.routes import Index
 from onboard.store.copy import Copy
 from onboard.store.store import Store
-from skycache.guard import Caller, caller_with
-from skycache.manifest import Manifest
-from skycache.messages import Lacking
-from skycache.segments import ObjectId, key_id_of, on_disk_bytes
-from skycache.units import format_size
+from skycache.config.units import format_size
+from skycache.protocol.envelopes import Lacking
+from skycache.protocol.guard import Caller, caller_with
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import ObjectId, key_id_of, on_disk_bytes
 
 Operator = Annotated[Caller, Depends(caller_with("operator", "coordinator"))]
 

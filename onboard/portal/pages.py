@@ -15,8 +15,8 @@ from starlette.exceptions import HTTPException
 from onboard.clock import now_s
 from onboard.portal.language import LANGUAGES, preferred, templates
 from onboard.portal.shelf import Folder, Item
-from skycache.manifest import canonical_name
-from skycache.reports import Want
+from skycache.protocol.manifest import canonical_name
+from skycache.protocol.reports import Want
 
 if TYPE_CHECKING:
     from onboard.portal.portal import Portal

@@ -13,9 +13,9 @@ from onboard.fetch.supply import Supply
 from onboard.mesh.demand import DemandBook
 from onboard.mesh.post import PostOffice
 from onboard.serve.waiting import WaitingRoom
-from skycache.manifest import Manifest, content_type_of
-from skycache.plans import Listing
-from skycache.text import encoding_of
+from skycache.config.text import encoding_of
+from skycache.protocol.manifest import Manifest, content_type_of
+from skycache.protocol.plans import Listing
 
 NOTICE_CHARACTERS = 400
 _NOTICE_BYTES = 64 << 10

@@ -8,7 +8,7 @@ from pydantic import Field, StringConstraints
 
 from onboard.rules.fields import Fields, date_s, joined
 from onboard.rules.terms import Terms, terms_of
-from skycache.segments import MAX_OBJECT_BYTES, ObjectId, key_id, key_id_of
+from skycache.protocol.segments import MAX_OBJECT_BYTES, ObjectId, key_id, key_id_of
 
 # A record may come from a peer, and its lines go into residents' replies.
 _Name = Annotated[str, StringConstraints(pattern=r"^[a-z0-9!#$%&'*+.^_`|~-]+$")]

@@ -6,7 +6,7 @@ from onboard.rules.fields import Fields, Headers, delta_s, directives, joined, m
 from onboard.rules.freshness import conditions_for, is_meant_for
 from onboard.rules.reply import Moment, StoredReply, strong_validator
 from skycache.node_settings import Overrides
-from skycache.segments import digest, object_id
+from skycache.protocol.segments import digest, object_id
 
 MAX_VARIANTS = 8
 

@@ -11,7 +11,7 @@ from onboard.serve.messages import Body, Response, plain
 from onboard.serve.parser import Parsed, Parser
 from onboard.serve.wire import Wire
 from onboard.store.open_files import FileSpan
-from skycache.address import Address
+from skycache.config.address import Address
 
 if TYPE_CHECKING:
     from onboard.serve.clients import Clients

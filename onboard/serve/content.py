@@ -11,7 +11,7 @@ from onboard.rules.fields import Fields, Headers, joined, without
 from onboard.rules.ranges import MAX_RANGES, Span, content_range, parse_ranges, spans_of
 from onboard.serve.messages import Request, Response, head_of, plain
 from onboard.store.copy import Copy
-from skycache.segments import MAX_OBJECT_BYTES, mask_of
+from skycache.protocol.segments import MAX_OBJECT_BYTES, mask_of
 
 _IN_A_304 = (
     "cache-control",

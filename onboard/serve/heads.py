@@ -9,7 +9,7 @@ from onboard.rules.fields import Headers
 from onboard.rules.reply import StoredReply
 from onboard.serve.content import Head
 from onboard.store.records import Record
-from skycache.manifest import Manifest
+from skycache.protocol.manifest import Manifest
 
 _KEPT = 1024
 

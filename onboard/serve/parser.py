@@ -8,7 +8,7 @@ import httptools
 
 from onboard.rules.fields import whole_number
 from onboard.serve.messages import Request, Response, plain
-from skycache.daemon import Signal
+from skycache.runtime.daemon import Signal
 
 MAX_URL_BYTES = 8 << 10
 MAX_HEAD_BYTES = 32 << 10

@@ -15,10 +15,10 @@ from onboard.serve.content import select, with_content
 from onboard.serve.heads import Heads
 from onboard.serve.messages import Again, Request, Response, date_line, plain
 from onboard.serve.waiting import Wait, WaitingRoom
-from skycache.manifest import Manifest
-from skycache.plans import Listing
-from skycache.reports import Want
-from skycache.segments import mask_bytes
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.plans import Listing
+from skycache.protocol.reports import Want
+from skycache.protocol.segments import mask_bytes
 
 _STATUS_LINES = {
     source: f"cache-status: skycache; {'hit' if source == 'local' else 'fwd=miss'}; detail={source}\r\n".encode()

@@ -7,7 +7,7 @@ from onboard.portal.portal import PORTAL, Portal
 from onboard.serve.messages import Request, Response, plain
 from onboard.serve.published import Published
 from onboard.serve.pulled import Pulled
-from skycache.manifest import canonical_name
+from skycache.protocol.manifest import canonical_name
 
 LIBRARY = "/library/"
 

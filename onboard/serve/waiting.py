@@ -9,8 +9,8 @@ from onboard.mesh.timetable import Timetable
 from onboard.metrics import Metrics
 from onboard.rules.fields import preferred_wait_s
 from onboard.serve.messages import Request, Response, plain
-from skycache.reports import Want
-from skycache.units import format_duration
+from skycache.config.units import format_duration
+from skycache.protocol.reports import Want
 
 LONGEST_WAIT_S = 3600
 RETRY_AFTER_S = 30  # when there is no timetable to go by

@@ -4,8 +4,8 @@ import secrets
 from collections import deque
 from itertools import islice
 
-from skycache.daemon import Signal
-from skycache.messages import Cursor
+from skycache.protocol.envelopes import Cursor
+from skycache.runtime.daemon import Signal
 
 _REMEMBERED = 8192
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from onboard.store.records import Record
-from skycache.ageing import Timer
-from skycache.segments import SEGMENT_BYTES, mask_bytes, mask_of, on_disk_bytes
+from skycache.config.ageing import Timer
+from skycache.protocol.segments import SEGMENT_BYTES, mask_bytes, mask_of, on_disk_bytes
 
 Entry = tuple[bool, float, int, "Copy"]  # whether its timer runs, its rank, and when it was queued
 

@@ -18,9 +18,9 @@ from pathlib import Path
 
 from onboard.store import records
 from onboard.store.copy import Copy
-from skycache.ageing import Timer
+from skycache.config.ageing import Timer
 from skycache.errors import UserError
-from skycache.segments import MAX_SEGMENTS, SEGMENT_BYTES, Buffer, indices, on_disk_bytes
+from skycache.protocol.segments import MAX_SEGMENTS, SEGMENT_BYTES, Buffer, indices, on_disk_bytes
 
 FORMAT = 1
 

@@ -17,11 +17,11 @@ from onboard.store.open_files import OpenFile
 from onboard.store.policies import Policy
 from onboard.store.records import Record
 from onboard.store.store import Store
-from skycache.ageing import Ageing
-from skycache.database import claim_folder
+from skycache.config.ageing import Ageing
 from skycache.errors import UserError
-from skycache.manifest import Manifest
-from skycache.segments import indices, segment_bytes
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import indices, segment_bytes
+from skycache.runtime.database import claim_folder
 
 
 @dataclass

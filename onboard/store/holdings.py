@@ -7,7 +7,7 @@ from onboard.store.library import Library
 from onboard.store.open_files import OpenFile
 from onboard.store.records import Record
 from onboard.store.store import Store
-from skycache.messages import Cursor, Inventory
+from skycache.protocol.envelopes import Cursor, Inventory
 
 
 class Holdings:

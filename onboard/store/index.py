@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncEngine
 
-from skycache.database import open_sqlite
+from skycache.runtime.database import open_sqlite
 
 log = logging.getLogger(__name__)
 

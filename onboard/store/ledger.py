@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from onboard.store.copy import Copy, Entry
 from onboard.store.policies import Policy
-from skycache.ageing import Ageing
-from skycache.segments import indices, key_id_of
+from skycache.config.ageing import Ageing
+from skycache.protocol.segments import indices, key_id_of
 
 
 class Eviction(NamedTuple):

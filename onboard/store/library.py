@@ -12,9 +12,9 @@ from onboard.store.changes import Changes
 from onboard.store.disk import is_loss
 from onboard.store.index import LIBRARY, Index, Row
 from onboard.store.open_files import OpenFile
-from skycache.folder import Found, look_at, read_manifest, stamp_of, walk
-from skycache.manifest import Manifest
-from skycache.segments import SEGMENT_BYTES, segment_bytes
+from skycache.protocol.folder import Found, look_at, read_manifest, stamp_of, walk
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import SEGMENT_BYTES, segment_bytes
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from skycache.node_settings import PolicyName
-from skycache.segments import key_id_of
+from skycache.protocol.segments import key_id_of
 
 if TYPE_CHECKING:
     from onboard.store.copy import Copy

@@ -5,8 +5,8 @@ from typing import Annotated
 from pydantic import Field, TypeAdapter
 
 from onboard.rules.reply import StoredReply
-from skycache.manifest import Manifest
-from skycache.segments import digest
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import digest
 
 Record = Manifest | StoredReply
 TaggedRecord = Annotated[Record, Field(discriminator="kind")]

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from onboard.store.copy import Copy
 from onboard.store.disk import Disk, file_names
 from onboard.store.index import CLOCK, COPIES, Index, Row
-from skycache.ageing import Ageing, Timer
-from skycache.segments import MAX_OBJECT_BYTES, mask_of
+from skycache.config.ageing import Ageing, Timer
+from skycache.protocol.segments import MAX_OBJECT_BYTES, mask_of
 
 
 def copy_row(copy: Copy, run_start_s: float) -> Row:

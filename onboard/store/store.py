@@ -25,13 +25,13 @@ from onboard.store.ledger import Eviction, Ledger
 from onboard.store.open_files import OpenFile, OpenFiles
 from onboard.store.records import Record
 from onboard.store.recovery import copy_row, recover
-from skycache.ageing import Timer
-from skycache.catalogue import Catalogue
-from skycache.database import claim_folder
+from skycache.config.ageing import Timer
+from skycache.config.units import format_size
 from skycache.errors import UserError
-from skycache.manifest import Manifest
-from skycache.segments import SEGMENT_BYTES, Buffer, indices, on_disk_bytes, segment_bytes
-from skycache.units import format_size
+from skycache.protocol.catalogue import Catalogue
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import SEGMENT_BYTES, Buffer, indices, on_disk_bytes, segment_bytes
+from skycache.runtime.database import claim_folder
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import itertools
 
 from onboard.store.copy import Copy
 from onboard.store.store import Store
-from skycache.segments import indices
+from skycache.protocol.segments import indices
 
 TICK_S = 1.0
 TICKS_PER_FLUSH = 10

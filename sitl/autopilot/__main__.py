@@ -8,7 +8,7 @@ import time
 
 from onboard.flight.link import frames_in, new_parser
 from sitl.autopilot.autopilot import Autopilot, Side
-from skycache.geo import LatLon
+from skycache.geo.places import LatLon
 
 _STEP_S = 0.04  # of simulated time
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from skycache.geo import LatLon
+from skycache.geo.places import LatLon
 
 CRUISE_M_S = 5.0
 _CLIMB_M_S, _DESCENT_M_S, _LANDING_M_S = 3.0, 1.5, 0.7

@@ -11,8 +11,8 @@ from sitl.autopilot.airframe import Airframe
 from sitl.autopilot.commander import ACCEPTED, DEFAULTS, UNSUPPORTED, Commander
 from sitl.autopilot.navigator import Navigator
 from sitl.autopilot.transfers import FENCE, MISSION, Transfers
-from skycache import px4
-from skycache.geo import LatLon
+from skycache.geo import px4
+from skycache.geo.places import LatLon
 
 Side = Literal["companion", "ground"]
 Firmware = Literal["1.15.4", "dev"]

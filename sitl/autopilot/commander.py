@@ -7,8 +7,8 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from sitl.autopilot.airframe import CRUISE_M_S, Airframe, Target
 from sitl.autopilot.navigator import Navigator
-from skycache import px4
-from skycache.geo import LatLon
+from skycache.geo import px4
+from skycache.geo.places import LatLon
 
 ACCEPTED, REJECTED, UNSUPPORTED = 0, 1, 3
 DO_REPOSITION = 192

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from sitl.autopilot.airframe import CRUISE_M_S, Airframe
-from skycache import px4
-from skycache.fence import Zone
-from skycache.fence_files import zones_of
-from skycache.fence_items import FenceItem, shapes_of
-from skycache.geo import LatLon
+from skycache.geo import px4
+from skycache.geo.fence import Zone
+from skycache.geo.fence_files import zones_of
+from skycache.geo.fence_items import FenceItem, shapes_of
+from skycache.geo.places import LatLon
 
 LOITER_FOREVER, LOITER_TIME, RETURN_TO_LAUNCH, NAV_DELAY, DO_JUMP = 17, 19, 20, 93, 177
 _PLACED = (px4.NAV_WAYPOINT, LOITER_FOREVER, LOITER_TIME, px4.NAV_LAND, px4.NAV_TAKEOFF)

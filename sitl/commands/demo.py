@@ -15,8 +15,8 @@ from sitl.commands.autopilots import add_autopilot_arguments, backend_of
 from sitl.demo.sample import make_library
 from sitl.demo.show import Options, run_demo
 from skycache.cli import flag
-from skycache.folder import require_content, walk
-from skycache.units import parse_duration_s
+from skycache.config.units import parse_duration_s
+from skycache.protocol.folder import require_content, walk
 
 log = logging.getLogger(__name__)
 

@@ -7,14 +7,14 @@ import math
 from pathlib import Path
 from typing import get_args
 
-from coordinator.world import Item
+from coordinator.planning.world import Item
 from sitl.simulator.store import SimulatedStore
 from sitl.simulator.traces import read_trace
 from skycache.cli import flag
+from skycache.config.units import parse_size_bytes
 from skycache.errors import UserError
 from skycache.node_settings import DEFAULT_POLICY, PolicyName
-from skycache.segments import MAX_OBJECT_BYTES, object_id
-from skycache.units import parse_size_bytes
+from skycache.protocol.segments import MAX_OBJECT_BYTES, object_id
 
 log = logging.getLogger(__name__)
 

@@ -15,8 +15,8 @@ from sitl.simulator.scenario import METHODS, Scenario
 from sitl.simulator.sizing import least_storage
 from sitl.simulator.trials import Mean, Trial, means_of, run_trials
 from skycache.cli import flag, number_in
+from skycache.config.units import format_size
 from skycache.errors import UserError
-from skycache.units import format_size
 
 Results = dict[tuple[str, object], dict[str, Mean]]  # by strategy and swept value
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import uvloop
 
-from coordinator.mission import read_mission
+from coordinator.mission.file import read_mission
 from sitl.backends import Backend
 from sitl.commands.autopilots import add_autopilot_arguments, backend_of
 from sitl.gazebo import world_sdf
@@ -16,7 +16,7 @@ from sitl.suite.flights import GROUPS
 from sitl.suite.runner import Attachment, Verdict, fly_group
 from sitl.testbed import TimedOut
 from skycache.cli import flag, number_in
-from skycache.connection import Connection
+from skycache.config.connection import Connection
 from skycache.errors import UserError
 
 _SPEEDS = {"builtin": 4, "px4-sih": 2, "px4-gazebo": 1}

@@ -7,7 +7,7 @@ from rich.text import Text
 from sitl.demo import valley
 from sitl.demo.residents import SOURCES, Tally
 from sitl.testbed import Testbed
-from skycache.text import printable
+from skycache.config.text import printable
 
 _TRACK_CELLS = 40
 

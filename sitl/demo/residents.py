@@ -17,8 +17,8 @@ import aiohttp
 from yarl import URL
 
 from sitl.demo.origin import bulletin
-from skycache.folder import Found, stamp_of
-from skycache.segments import SEGMENT_BYTES
+from skycache.protocol.folder import Found, stamp_of
+from skycache.protocol.segments import SEGMENT_BYTES
 
 SOURCES = ("local", "peer", "ferry", "origin")
 WAIT_S = 60

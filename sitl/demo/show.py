@@ -21,11 +21,11 @@ from sitl.demo.residents import Residents, Tally, watch_for_relocations
 from sitl.demo.sample import NOTICE
 from sitl.processes import Ports, Process
 from sitl.testbed import Testbed, TimedOut, open_testbed
-from skycache.daemon import stop_event
+from skycache.config.text import printable
 from skycache.errors import UserError
-from skycache.folder import Found, look_at, read_manifest
-from skycache.keys import COORDINATOR
-from skycache.text import printable
+from skycache.protocol.folder import Found, look_at, read_manifest
+from skycache.protocol.keys import COORDINATOR
+from skycache.runtime.daemon import stop_event
 
 _PHONES = 5  # at a time, in each community
 _HEADLESS_EVERY_S = 5

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from coordinator.provision import Table
+from coordinator.mission.provision import Table
 from sitl.testbed import square
-from skycache.geo import LatLon
-from skycache.segments import SEGMENT_BYTES
+from skycache.geo.places import LatLon
+from skycache.protocol.segments import SEGMENT_BYTES
 
 BASE = LatLon(47.3977, 8.5456)
 GROUND_AMSL_M = 480

@@ -6,11 +6,11 @@ from dataclasses import replace
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
-from coordinator.ferry.timetable import access_of
-from coordinator.placement.auto import Auto
-from coordinator.placement.base import got
-from coordinator.placement.settings import StrategySettings
-from coordinator.world import Tour, World
+from coordinator.planning.ferry.timetable import access_of
+from coordinator.planning.placement.auto import Auto
+from coordinator.planning.placement.base import got
+from coordinator.planning.placement.settings import StrategySettings
+from coordinator.planning.world import Tour, World
 
 
 def achieved_and_bound(world: World, tours: Sequence[Tour]) -> tuple[float, float]:

@@ -9,18 +9,18 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from coordinator.ferry.timetable import leads_s, period_s
-from coordinator.planner import Planner
-from coordinator.world import BASE, Decision, Item, NodeView, Part, Physics, Tour, Visit, World
+from coordinator.planning.ferry.timetable import leads_s, period_s
+from coordinator.planning.planner import Planner
+from coordinator.planning.world import BASE, Decision, Item, NodeView, Part, Physics, Tour, Visit, World
 from onboard.mesh.load import Wish, arrange, can_be_in_time
 from sitl.simulator.scenario import Counts, Method, Progress, Tally
 from sitl.simulator.store import SimulatedStore
-from skycache import px4
-from skycache.messages import NodeRole
-from skycache.plane import Point
-from skycache.plans import PLANNED_SHARE
-from skycache.reports import MAX_WANTS
-from skycache.segments import indices, segment_bytes
+from skycache.geo import px4
+from skycache.geo.plane import Point
+from skycache.protocol.envelopes import NodeRole
+from skycache.protocol.plans import PLANNED_SHARE
+from skycache.protocol.reports import MAX_WANTS
+from skycache.protocol.segments import indices, segment_bytes
 
 GROUND = "ground"
 

@@ -7,21 +7,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from coordinator.mission import Mission, read_mission
-from coordinator.placement.settings import StrategySettings
-from coordinator.provision import coordinator_table
+from coordinator.mission.file import Mission, read_mission
+from coordinator.mission.provision import coordinator_table
+from coordinator.planning.placement.settings import StrategySettings
+from coordinator.service.state.snapshot import physics_of
 from coordinator.settings import CoordinatorSettings
-from coordinator.state.snapshot import physics_of
-from sitl.simulator.crowd import Crowd
-from sitl.simulator.cycle import Cycle
 from sitl.simulator.fleet import Setting, Site
-from sitl.simulator.grid import Grid
+from sitl.simulator.papers.crowd import Crowd
+from sitl.simulator.papers.cycle import Cycle
+from sitl.simulator.papers.grid import Grid
+from sitl.simulator.papers.road import Road
+from sitl.simulator.papers.swarm import Swarm
 from sitl.simulator.relief import Relief
-from sitl.simulator.road import Road
 from sitl.simulator.scenario import Scenario
-from sitl.simulator.swarm import Swarm
+from skycache.config.settings import Size, merged, read_table, validated
 from skycache.errors import UserError
-from skycache.settings import Size, merged, read_table, validated
 
 SHIPPED = {path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))}
 _MODELS: dict[str, type[Scenario]] = {

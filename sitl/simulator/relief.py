@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from coordinator.world import Item, Physics
+from coordinator.planning.world import Item, Physics
 from sitl.simulator.fleet import Fleet, Setting, Site
 from sitl.simulator.scenario import Method, Progress, Scenario, Zipf, items_of
-from skycache.segments import manifest_bytes, on_disk_bytes
-from skycache.settings import Size
+from skycache.config.settings import Size
+from skycache.protocol.segments import manifest_bytes, on_disk_bytes
 
 
 class Relief(Scenario):

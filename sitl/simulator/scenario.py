@@ -10,12 +10,12 @@ from typing import ClassVar, Self, get_args
 
 from pydantic import Field, model_validator
 
-from coordinator.placement.settings import StrategyName, StrategySettings
-from coordinator.world import Item
+from coordinator.planning.placement.settings import StrategyName, StrategySettings
+from coordinator.planning.world import Item
+from skycache.config.settings import SettingsFile
 from skycache.node_settings import DEFAULT_POLICY, PolicyName
-from skycache.reports import DEMAND_HALF_LIFE_S
-from skycache.segments import object_id
-from skycache.settings import SettingsFile
+from skycache.protocol.reports import DEMAND_HALF_LIFE_S
+from skycache.protocol.segments import object_id
 
 METHODS = tuple(dict.fromkeys((*get_args(StrategyName)[:-1], *get_args(PolicyName))))
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from sitl.simulator.cycle import Cycle
 from sitl.simulator.loading import Deployed
+from sitl.simulator.papers.cycle import Cycle
 from sitl.simulator.relief import Relief
 from sitl.simulator.scenario import Scenario
 from sitl.simulator.trials import Mean, Trial, run_trials

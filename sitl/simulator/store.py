@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-from coordinator.world import Item
+from coordinator.planning.world import Item
 from onboard.store.copy import Copy
 from onboard.store.ledger import Ledger
 from onboard.store.policies import make_policy
-from skycache.ageing import Ageing, Timer
+from skycache.config.ageing import Ageing, Timer
 from skycache.node_settings import PolicyName
-from skycache.segments import mask_bytes
+from skycache.protocol.segments import mask_bytes
 
 
 class _ExactCopy(Copy):

@@ -13,8 +13,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+from skycache.config.text import encoding_of
 from skycache.errors import UserError
-from skycache.text import encoding_of
 
 MAX_LINE_CHARACTERS = 1 << 16
 _LOG_LINE = re.compile(r'[^\[]*\[([^]]+)] "(\S+) (.+?)(?: HTTP/[\d.]+)?" (\d{3}) (\d{1,15}|-)')

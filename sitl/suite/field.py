@@ -6,14 +6,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from coordinator.messages import Command, NodeRow, Outcomes
-from coordinator.provision import Table
+from coordinator.mission.provision import Table
 from sitl.observer import Sample, Seen
 from sitl.suite.lossy import LossyLink
 from sitl.testbed import Testbed, square
-from skycache import px4
-from skycache.geo import LatLon
-from skycache.plane import Point
-from skycache.reports import OrderResult
+from skycache.geo import px4
+from skycache.geo.places import LatLon
+from skycache.geo.plane import Point
+from skycache.protocol.reports import OrderResult
 
 # High ground, where mistaking one datum for another shows at once.
 ORIGIN, GROUND_AMSL_M = LatLon(46.5, 9.8), 1500.0

@@ -7,12 +7,12 @@ import math
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from coordinator.provision import Table
+from coordinator.mission.provision import Table
 from sitl.observer import Sample
 from sitl.suite import field as site
 from sitl.suite.field import Field, require
-from skycache import px4
-from skycache.geo import LatLon
+from skycache.geo import px4
+from skycache.geo.places import LatLon
 
 FERRY = "ferry"
 _LOSS = 0.2

@@ -14,10 +14,10 @@ from sitl.suite import flights
 from sitl.suite.field import Failure, Field
 from sitl.suite.lossy import LossyLink
 from sitl.testbed import Testbed, TimedOut, open_testbed
-from skycache.connection import Connection
+from skycache.config.connection import Connection
 from skycache.errors import UserError
-from skycache.geo import LatLon
-from skycache.keys import COORDINATOR
+from skycache.geo.places import LatLon
+from skycache.protocol.keys import COORDINATOR
 
 
 class Verdict(NamedTuple):

@@ -17,7 +17,7 @@ from sitl.simulator.loading import load_scenario
 from sitl.simulator.relief import Residents
 from sitl.simulator.scenario import items_of
 from sitl.testbed import open_testbed, square
-from skycache.segments import manifest_bytes, on_disk_bytes
+from skycache.protocol.segments import manifest_bytes, on_disk_bytes
 
 DURATION_S, WARM_UP_S, DELAY_S = 480, 180, 20
 PLACES = {"North": (0, 170), "East": (190, 0), "Corner": (170, 160)}

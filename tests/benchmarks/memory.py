@@ -14,8 +14,8 @@ from onboard.clock import moment
 from onboard.rules.reply import StoredReply
 from onboard.store import records
 from sitl.processes import Ports, Process
-from skycache.daemon import allow_many_files
-from skycache.segments import digest, object_id
+from skycache.protocol.segments import digest, object_id
+from skycache.runtime.daemon import allow_many_files
 from tests.support.daemons import Nodes
 from tests.support.http import MIB, connect, fetch, until
 from tests.support.usage import resident_mib

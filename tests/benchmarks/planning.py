@@ -8,10 +8,10 @@ from collections import Counter
 from dataclasses import replace
 
 from coordinator.commands.coordinator import GC_THRESHOLDS
-from coordinator.placement.settings import StrategySettings
-from coordinator.planner import Planner
-from coordinator.plans import plans_of
-from coordinator.world import NodeView, Physics, World
+from coordinator.planning.placement.settings import StrategySettings
+from coordinator.planning.planner import Planner
+from coordinator.planning.plans import plans_of
+from coordinator.planning.world import NodeView, Physics, World
 from sitl.simulator.scenario import Zipf, items_of
 from tests.support.usage import resident_mib
 

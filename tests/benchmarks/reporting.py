@@ -14,14 +14,14 @@ from pathlib import Path
 
 import uvloop
 
-from coordinator.provision import make_keys, write_table
+from coordinator.mission.provision import make_keys, write_table
 from sitl.processes import SKYCACHE, Ports, Process
-from skycache.client import FleetClient, new_session
-from skycache.daemon import allow_many_files
-from skycache.keys import Identity
-from skycache.messages import Hello, Welcome
-from skycache.reports import Demand, NodeTime, Status
-from skycache.segments import key_id
+from skycache.protocol.client import FleetClient, new_session
+from skycache.protocol.envelopes import Hello, Welcome
+from skycache.protocol.keys import Identity
+from skycache.protocol.reports import Demand, NodeTime, Status
+from skycache.protocol.segments import key_id
+from skycache.runtime.daemon import allow_many_files
 from tests.support.http import fetch, metric, until
 from tests.support.usage import cpu_s, resident_mib
 

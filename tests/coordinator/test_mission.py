@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pytest
 
-from coordinator.mission import read_mission
+from coordinator.mission.file import read_mission
 from coordinator.settings import CoordinatorSettings, OperatorSettings
+from skycache.config.settings import load_settings
 from skycache.errors import UserError
-from skycache.keys import Identity
 from skycache.node_settings import NodeSettings
-from skycache.settings import load_settings
+from skycache.protocol.keys import Identity
 from tests.support.daemons import refusal, skycache
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -7,24 +7,24 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coordinator.movement.desk import Desk, Intent, Papers, Refused, Vehicle
-from coordinator.movement.dispatch import Dispatch
+from coordinator.mission.plan_file import plan_file
+from coordinator.movement.orders import Desk, Intent, Papers, Refused, Vehicle
 from coordinator.movement.posts import Hoverer, assign
 from coordinator.movement.routes import Charter, Traffic, Unroutable
-from coordinator.plan_file import plan_file
-from coordinator.planner import Planner
+from coordinator.planning.planner import Planner
+from coordinator.service.dispatch import Dispatch
+from coordinator.service.state.fleet import Fleet
+from coordinator.service.state.snapshot import Seen, Surveyor
 from coordinator.settings import CoordinatorSettings, Flight, Station
-from coordinator.state.fleet import Fleet
-from coordinator.state.snapshot import Seen, Surveyor
 from sitl.testbed import square
-from skycache import plane
-from skycache.catalogue import Catalogue
-from skycache.fence_files import read_fence
-from skycache.geo import LatLon, Position
-from skycache.keys import Identity
-from skycache.mailbag import Mailbag
-from skycache.plans import Stop
-from skycache.reports import FlightStatus, NodeTime, OrderResult, Status
+from skycache.geo import plane
+from skycache.geo.fence_files import read_fence
+from skycache.geo.places import LatLon, Position
+from skycache.protocol.catalogue import Catalogue
+from skycache.protocol.keys import Identity
+from skycache.protocol.mailbag import Mailbag
+from skycache.protocol.plans import Stop
+from skycache.protocol.reports import FlightStatus, NodeTime, OrderResult, Status
 
 ORIGIN = LatLon(46.5, 9.8)
 NO_FLY = {"inclusion": False, "center": ORIGIN.moved(0, 200), "radius_m": 50}

@@ -3,14 +3,14 @@
 import asyncio
 import threading
 
-from coordinator import service
 from coordinator.messages import Terms
+from coordinator.service import leader as service
+from coordinator.service.state.database import open_database
+from coordinator.service.views import fleet_view
 from coordinator.settings import CoordinatorSettings
-from coordinator.state.database import open_database
-from coordinator.views import fleet_view
-from skycache.folder import look_at, read_manifest
-from skycache.keys import Identity
-from skycache.reports import NodeTime, Status
+from skycache.protocol.folder import look_at, read_manifest
+from skycache.protocol.keys import Identity
+from skycache.protocol.reports import NodeTime, Status
 
 
 async def test_a_plans_progress_is_shown_only_with_that_plans_number(tmp_path, monkeypatch):

@@ -6,17 +6,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from coordinator.demand.estimate import Estimate
-from coordinator.demand.pace import Pace
-from coordinator.ferry.loading import bytes_in, with_holds
-from coordinator.ferry.orders import Orders
-from coordinator.ferry.timetable import coverage, fetching, leads_s, period_s, tour_of
-from coordinator.placement import fluid
-from coordinator.placement.settings import StrategySettings
-from coordinator.planner import STRATEGIES, Planner
-from coordinator.world import BASE, Access, Item, NodeView, Physics, Tour, Visit, World
-from skycache.reports import DEMAND_HALF_LIFE_S
-from skycache.segments import SEGMENT_BYTES, mask_of
+from coordinator.planning.demand.estimate import Estimate
+from coordinator.planning.demand.pace import Pace
+from coordinator.planning.ferry.loading import bytes_in, with_holds
+from coordinator.planning.ferry.orders import Orders
+from coordinator.planning.ferry.timetable import coverage, fetching, leads_s, period_s, tour_of
+from coordinator.planning.placement import fluid
+from coordinator.planning.placement.settings import StrategySettings
+from coordinator.planning.planner import STRATEGIES, Planner
+from coordinator.planning.world import BASE, Access, Item, NodeView, Physics, Tour, Visit, World
+from skycache.protocol.reports import DEMAND_HALF_LIFE_S
+from skycache.protocol.segments import SEGMENT_BYTES, mask_of
 
 SLOT = SEGMENT_BYTES
 

@@ -18,12 +18,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from sitl.testbed import square
-from skycache.client import Declined, Unreachable
-from skycache.geo import LatLon
-from skycache.messages import Hello, Welcome
-from skycache.plans import Order, Route, Stop
-from skycache.reports import Status
-from skycache.units import parse_duration_s
+from skycache.config.units import parse_duration_s
+from skycache.geo.places import LatLon
+from skycache.protocol.client import Declined, Unreachable
+from skycache.protocol.envelopes import Hello, Welcome
+from skycache.protocol.plans import Order, Route, Stop
+from skycache.protocol.reports import Status
 from tests.support.fleet import mission, running_fleet
 from tests.support.http import MIB, noise, until
 from tests.support.namespaces import isolate

@@ -10,12 +10,12 @@ import schemathesis
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
-from coordinator.communities import read_communities
-from coordinator.mission import read_mission
+from coordinator.mission.communities import read_communities
+from coordinator.mission.file import read_mission
 from sitl.simulator.traces import read_trace
-from skycache.client import Declined
 from skycache.errors import UserError
-from skycache.fence_files import read_fence
+from skycache.geo.fence_files import read_fence
+from skycache.protocol.client import Declined
 from tests.sitl.test_simulate import TRACES
 from tests.skycache.test_fences import TEXTS
 from tests.support.fleet import mission, running_fleet

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from coordinator.provision import write_table
+from coordinator.mission.provision import write_table
 from sitl.processes import SKYCACHE, Process, stop_all
 from tests.support.daemons import skycache
 from tests.support.http import SEGMENT, noise, until

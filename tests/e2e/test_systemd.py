@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 from sitl.processes import SKYCACHE, Ports, Process
-from skycache import notify
+from skycache.runtime import notify
 from tests.support.daemons import skycache
 from tests.support.http import SEGMENT, begin, fetch, noise, until
 from tests.support.needs import need

@@ -9,14 +9,14 @@ from typing import get_args
 
 import pytest
 
-from coordinator.placement.settings import StrategyName
-from skycache.client import Declined, Mistrusted
-from skycache.keys import Identity
-from skycache.manifest import Manifest
-from skycache.messages import Hello
+from coordinator.planning.placement.settings import StrategyName
 from skycache.node_settings import PolicyName
-from skycache.plans import LISTING, Listing
-from skycache.segments import key_id
+from skycache.protocol.client import Declined, Mistrusted
+from skycache.protocol.envelopes import Hello
+from skycache.protocol.keys import Identity
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.plans import LISTING, Listing
+from skycache.protocol.segments import key_id
 from tests.support.daemons import refusal, skycache
 from tests.support.fleet import mission, running_fleet
 from tests.support.http import connect, fetch, noise, until

@@ -12,10 +12,10 @@ from onboard.flight.actions import Action, belongs_to
 from onboard.flight.mission import WireItem
 from onboard.flight.pilot import load_memory
 from sitl.testbed import square
-from skycache import px4
 from skycache.errors import UserError
-from skycache.plans import Order
-from skycache.reports import NodeTime
+from skycache.geo import px4
+from skycache.protocol.plans import Order
+from skycache.protocol.reports import NodeTime
 from tests.support.cockpit import HOME, HOME_AMSL_M, NO_FLY, Cockpit, command_message, route
 
 HANDOVER = {"approved_by": "operator", "resume": True}

@@ -16,10 +16,10 @@ from onboard.store import store as store_module
 from onboard.store.copy import Copy
 from onboard.store.ledger import Ledger
 from onboard.store.policies import Priority, make_policy
-from skycache.ageing import Ageing, Timer
-from skycache.manifest import Manifest
+from skycache.config.ageing import Ageing, Timer
 from skycache.node_settings import Overrides, PolicyName
-from skycache.segments import SEGMENT_BYTES, digest, indices, key_id, mask_of, object_id
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import SEGMENT_BYTES, digest, indices, key_id, mask_of, object_id
 
 AGEING = Ageing(default=100, reference_interval=10, local_weight=0.7, longest=10_000)
 

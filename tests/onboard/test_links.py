@@ -17,7 +17,7 @@ from onboard.flight.journal import Journal
 from onboard.flight.link import frames_in, new_parser
 from sitl.autopilot.autopilot import Autopilot
 from sitl.processes import Ports
-from skycache.keys import Identity
+from skycache.protocol.keys import Identity
 from tests.support.cockpit import HOME
 from tests.support.daemons import skycache
 from tests.support.http import until

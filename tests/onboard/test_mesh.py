@@ -10,8 +10,8 @@ from onboard.mesh.demand import VOTES, WANTS_PER_CLIENT, DemandBook
 from onboard.mesh.load import Wish, arrange, can_be_in_time
 from onboard.rules.contacts import Contacts
 from onboard.rules.providers import Prospect, ranked
-from skycache.reports import DEMAND_HALF_LIFE_S, MAX_WANTS, SHARDS, Want
-from skycache.segments import SEGMENT_BYTES, mask_bytes, mask_of
+from skycache.protocol.reports import DEMAND_HALF_LIFE_S, MAX_WANTS, SHARDS, Want
+from skycache.protocol.segments import SEGMENT_BYTES, mask_bytes, mask_of
 from tests.support.http import MIB
 
 

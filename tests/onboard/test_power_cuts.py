@@ -15,9 +15,9 @@ from onboard.metrics import Metrics
 from onboard.store.ledger import Ledger
 from onboard.store.policies import Policy
 from onboard.store.store import open_store
-from skycache.ageing import Ageing
-from skycache.manifest import Manifest
-from skycache.segments import digest, indices
+from skycache.config.ageing import Ageing
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import digest, indices
 from tests.support.http import SEGMENT, noise
 
 CAPACITY = SEGMENT + 40_000

@@ -10,8 +10,8 @@ from pymavlink.dialects.v20 import common as mavlink
 from onboard.flight.link import frames_in, new_parser
 from onboard.flight.mission import WireItem
 from sitl.autopilot.autopilot import Autopilot
-from skycache import px4
-from skycache.geo import LatLon
+from skycache.geo import px4
+from skycache.geo.places import LatLon
 from tests.support.cockpit import HOME, HOME_AMSL_M, Cockpit, command_message
 
 

@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from skycache.airspace import Airspace
 from skycache.errors import UserError
-from skycache.fence import Zone, zones_around
-from skycache.fence_files import read_fence
-from skycache.fence_items import items_of, shapes_of
-from skycache.geo import LatLon
+from skycache.geo.airspace import Airspace
+from skycache.geo.fence import Zone, zones_around
+from skycache.geo.fence_files import read_fence
+from skycache.geo.fence_items import items_of, shapes_of
+from skycache.geo.places import LatLon
 from tests.support.daemons import refusal, skycache
 
 OUTER = [(47.0, 8.0), (47.0, 8.02), (47.02, 8.02), (47.02, 8.0)]

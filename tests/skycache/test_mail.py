@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skycache import exchange
-from skycache.keys import Identity
-from skycache.mailbag import Mailbag
-from skycache.messages import KINDS, PAGE_SLOTS
+from skycache.protocol import exchange
+from skycache.protocol.envelopes import KINDS, PAGE_SLOTS
+from skycache.protocol.keys import Identity
+from skycache.protocol.mailbag import Mailbag
 
 AUTHORITY = Identity.new_authority()
 MEMBERS = [AUTHORITY, AUTHORITY.admit("ferry", "ferry"), AUTHORITY.admit("far", "anchor")]

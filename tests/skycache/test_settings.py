@@ -4,10 +4,10 @@ import socket
 
 import pytest
 
+from skycache.config.settings import load_settings
+from skycache.config.units import parse_duration_s, parse_size_bytes
 from skycache.errors import UserError
 from skycache.node_settings import NodeSettings
-from skycache.settings import load_settings
-from skycache.units import parse_duration_s, parse_size_bytes
 from tests.support.daemons import refusal
 
 SETTINGS = 'capacity = "1.5 GB"\npolicy = "lru"\n\n[uplink]\nbudget = "2MiB"\n'

@@ -11,11 +11,11 @@ from onboard.flight.mission import WireItem
 from onboard.flight.telemetry import Telemetry
 from sitl.autopilot.autopilot import Autopilot
 from sitl.testbed import square
-from skycache import px4
-from skycache.flight_limits import FlightLimits
-from skycache.geo import LatLon
-from skycache.plans import Order, Route, Stop
-from skycache.reports import NodeTime
+from skycache.geo import px4
+from skycache.geo.flight_limits import FlightLimits
+from skycache.geo.places import LatLon
+from skycache.protocol.plans import Order, Route, Stop
+from skycache.protocol.reports import NodeTime
 
 HOME, HOME_AMSL_M = LatLon(46.5, 9.8), 1500
 NO_FLY = {"inclusion": False, "center": HOME.moved(0, 80), "radius_m": 20}

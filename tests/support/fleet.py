@@ -8,9 +8,9 @@ from threading import Thread
 from urllib.parse import quote
 
 from sitl.testbed import open_testbed
-from skycache.client import FleetClient
-from skycache.keys import Identity
-from skycache.settings import merged
+from skycache.config.settings import merged
+from skycache.protocol.client import FleetClient
+from skycache.protocol.keys import Identity
 from tests.support.daemons import skycache
 from tests.support.http import fetch, metric, until
 

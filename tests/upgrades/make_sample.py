@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from skycache.messages import Hello, Welcome
+from skycache.protocol.envelopes import Hello, Welcome
 from tests.support.cockpit import Cockpit, route
 from tests.support.fleet import mission, running_fleet
 from tests.support.http import until

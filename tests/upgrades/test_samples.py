@@ -9,15 +9,15 @@ from urllib.parse import quote
 
 import pytest
 
-from coordinator.mission import read_mission
+from coordinator.mission.file import read_mission
 from onboard.flight.memory import Memory
 from sitl.processes import SKYCACHE, Ports, Process
-from skycache import reports
 from skycache.errors import UserError
-from skycache.keys import Identity
-from skycache.mailbag import Mailbag
-from skycache.messages import Hello, Member, Welcome
-from skycache.plans import LISTING, Order, Plan
+from skycache.protocol import reports
+from skycache.protocol.envelopes import Hello, Member, Welcome
+from skycache.protocol.keys import Identity
+from skycache.protocol.mailbag import Mailbag
+from skycache.protocol.plans import LISTING, Order, Plan
 from tests.support.daemons import refusal, skycache
 from tests.support.http import fetch, until
 from tests.upgrades.make_sample import CONTENT, PULLED

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from coordinator.mission import Mission
+from coordinator.mission.file import Mission
 from coordinator.settings import CoordinatorSettings, OperatorSettings
+from skycache.config.settings import keys_of
 from skycache.node_settings import NodeSettings
-from skycache.settings import keys_of
 from tests.support.fleet import mission, running_fleet
 from tests.support.http import fetch
 

@@ -1,0 +1,1 @@
+"""What each node should hold, and where ferries should go. No I/O."""

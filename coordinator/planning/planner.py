@@ -1,0 +1,116 @@
+"""From a world to a decision: a strategy's choices, with the promises that hold whatever the strategy. No I/O."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from coordinator.planning.ferry.loading import bytes_in, deliveries, lacking, with_holds
+from coordinator.planning.ferry.timetable import access_of
+from coordinator.planning.placement import auto, bhuyan, geolocation, park, zhong
+from coordinator.planning.placement.base import Strategy, filled, parts_of
+from coordinator.planning.placement.settings import StrategyName, StrategySettings
+from coordinator.planning.world import Decision, Part, Placement, World
+
+STRATEGIES: dict[StrategyName, type[Strategy]] = {
+    "auto": auto.Auto,
+    "greedy": park.Greedy,
+    "timer": park.Timed,
+    "movement": park.Moving,
+    "duplicate": bhuyan.Duplicate,
+    "scd": bhuyan.SmartDuplication,
+    "mdc2-probabilistic": zhong.Probabilistic,
+    "mdc2-stable": zhong.StablePreferred,
+    "random": zhong.Random,
+    "geo": geolocation.Geolocation,
+    "popularity": geolocation.Popularity,
+    "none": Strategy,
+}
+
+
+def _joined(*lists: Iterable[Part]) -> list[Part]:
+    masks: dict[str, int] = {}
+    for parts in lists:
+        for item, mask in parts:
+            masks[item] = masks.get(item, 0) | mask
+    return list(masks.items())
+
+
+class Planner:
+    def __init__(self, settings: StrategySettings) -> None:
+        self.strategy = STRATEGIES[settings.strategy](settings)
+        self._settings = settings
+        self._before: Placement = {}
+
+    def plan(self, world: World) -> Decision:
+        pinned = self._pinned(world)
+        room = {name: max(0, world.nodes[name].room_bytes - bytes_in(world, parts)) for name, parts in pinned.items()}
+        rest = (
+            replace(
+                world,
+                nodes={**world.nodes, **{name: replace(world.nodes[name], room_bytes=room[name]) for name in room}},
+            )
+            if room
+            else world
+        )
+        ferries = [node.name for node in world.with_role("ferry") if node.can_fly]
+        tours = self.strategy.tours(rest, ferries) if world.tours is None else world.tours
+        decision = self.strategy.place(rest, tours, access_of(rest, tours))
+        holdings = decision.holdings
+        self._relocate(world, decision)
+        for name, parts in pinned.items():
+            holdings[name] = _joined(parts, holdings.get(name, ()))
+        if world.tours is None:
+            lacks = {name: lacking(world, name, parts) for name, parts in holdings.items()}
+            for tour in tours:
+                load = deliveries(world, tour, lacks, self._settings.delivery_share)
+                for ferry in tour.ferries:
+                    holdings[ferry] = _joined(load, holdings.get(ferry, ()))
+                    lacks[ferry] = lacking(world, ferry, holdings[ferry])
+            tours = [with_holds(world, tour, lacks) for tour in tours]
+        decision.tours = tours
+        known = {*world.demand.pooled, *(item for parts in pinned.values() for item, _ in parts)}
+        for name, parts in holdings.items():
+            firm: list[Part] = []
+            guessed: list[Part] = []
+            for part in parts:
+                (firm if part[0] in known else guessed).append(part)
+            holdings[name], decision.firm[name] = firm + guessed, len(firm)
+        return decision
+
+    @staticmethod
+    def _pinned(world: World) -> Placement:
+        """What an operator has pinned; and before that, last copies, where no ground node has what it should."""
+        grounds = world.with_role("ground")
+        at_risk = [
+            item
+            for item in world.items.values()
+            if item.pinned and not any(not item.whole[1] & ~node.holdings.get(item.id, 0) for node in grounds)
+        ]
+        wanted = [item for item in world.items.values() if item.pinned or item.urgent]
+        pinned = {}
+        for node in world.nodes.values() if wanted else ():
+            last = [(item.id, node.holdings[item.id]) for item in at_risk if item.id in node.holdings]
+            own = filled((item for item in wanted if node.area and item.area in (None, node.area)), node.room_bytes)
+            if parts := _joined(last, parts_of(own)):
+                pinned[node.name] = parts
+        return pinned
+
+    def _relocate(self, world: World, decision: Decision) -> None:
+        """What moves to a neighbour stays planned here until the neighbour reports it, and only then is dropped."""
+        chosen, before, self._before = dict(decision.holdings), self._before, {}
+        for name, parts in chosen.items():
+            node = world.nodes[name]
+            near = [other for other in sorted(node.links) if other in chosen]
+            if not near or node.role == "ferry":
+                continue
+            own, theirs = dict(parts), {other: dict(chosen[other]) for other in near}
+            staying, moved = [], []
+            for item, mask in before.get(name, ()):
+                leaving = mask & ~own.get(item, 0) & node.holdings.get(item, 0) if item in world.items else 0
+                going = verified = 0
+                for other in near if leaving else ():
+                    going |= leaving & theirs[other].get(item, 0)
+                    verified |= leaving & theirs[other].get(item, 0) & world.nodes[other].holdings.get(item, 0)
+                staying += [(item, going)] if going != verified else []
+                moved += [(item, going)] if going and going == verified else []
+            decision.holdings[name], decision.drops[name] = _joined(parts, staying), moved
+            self._before[name] = _joined(parts, staying, moved)

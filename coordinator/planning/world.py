@@ -1,0 +1,168 @@
+"""The fleet as a planner sees it, and what a planner decides. The daemon and the simulator both fill these in."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from coordinator.planning.demand.estimate import Estimate
+from skycache.geo.plane import Point
+from skycache.protocol.envelopes import NodeRole
+from skycache.protocol.segments import mask_of
+
+BASE = ""  # in a tour, the stop at the ground node
+
+Part = tuple[str, int]  # an object's id, and some of its segments
+Placement = dict[str, list[Part]]  # by node, the most useful first
+
+
+class Item(NamedTuple):
+    id: str
+    size_bytes: int
+    room_bytes: int  # in a store, manifest and all
+    area: str | None = None
+    urgent: bool = False
+    pinned: bool = False
+
+    @property
+    def whole(self) -> Part:
+        return self.id, mask_of(0, self.size_bytes)
+
+
+@dataclass(frozen=True)
+class NodeView:
+    name: str
+    role: NodeRole
+    room_bytes: float  # what a plan may fill
+    area: str | None = None  # where it serves; None for a ferry, the base, or a reserve that waits
+    place: Point = (0, 0)
+    holdings: Mapping[str, int] = field(default_factory=dict)  # as last reported
+    links: frozenset[str] = frozenset()  # free ones, to nodes that stay put
+    stay_s: float = math.inf  # until it leaves its area
+    can_fly: bool = False
+    is_heard: bool = False  # its wants reach the base over an uplink
+
+
+class Access(NamedTuple):
+    """What a copy on a node is worth to an area's requests, from 0 to 1, and how that adds to other copies'."""
+
+    node: str
+    value: float
+    adds: Literal["best", "turns", "chance"] = "best"  # only the best counts; they come in turn; they come at random
+
+    def added_to(self, got: float) -> float:
+        if self.adds == "best":
+            return max(got, self.value)
+        return min(1, got + self.value) if self.adds == "turns" else got + (1 - got) * self.value
+
+
+class Visit(NamedTuple):
+    area: str
+    hold_s: float
+    leg_s: float  # to the next
+    offset: Point = (0, 0)  # of where the ferry turns, from the stop itself
+
+
+@dataclass(frozen=True)
+class Tour:
+    ferries: tuple[str, ...]
+    visits: tuple[Visit, ...]
+
+    @cached_property
+    def lap_s(self) -> float:
+        return sum(visit.hold_s + visit.leg_s for visit in self.visits)
+
+    @property
+    def areas(self) -> list[str]:
+        return list(dict.fromkeys(visit.area for visit in self.visits if visit.area != BASE))
+
+
+@dataclass(frozen=True)
+class Physics:
+    tolerable_delay_s: float = 30
+    speed_m_s: float = 10
+    range_m: float = 100
+    link_bytes_per_s: float = 2_500_000
+    endurance_s: float = math.inf  # of flight, before the reserve
+    swap_s: float = 0
+    least_hold_s: float = 10
+    longest_hold_s: float = 120
+    longest_gap_s: float = 1800  # between visits to any community
+    hop_cost: float = 0.1  # how much less a copy is worth for each hop away
+    most_hops: int = 2
+    height_m: float = 0  # of a ferry above a node on the ground
+
+    @property
+    def stand_off_m(self) -> float:
+        """How far short of a node a ferry may turn, and still be well within its reach."""
+        return 0.6 * math.sqrt(max(0, self.range_m**2 - self.height_m**2))
+
+
+@dataclass(frozen=True)
+class World:
+    now_s: float
+    items: Mapping[str, Item]
+    nodes: Mapping[str, NodeView]
+    areas: Mapping[str, Point]
+    counts: Mapping[str, Mapping[str, float]]  # by area and id: requests, fading as they age
+    physics: Physics = Physics()
+    base: Point = (0, 0)
+    populations: Mapping[str, float] = field(default_factory=dict)
+    requests: Sequence[tuple[str, str]] = ()  # area and id of those heard of since the last plan
+    waiting: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by area
+    tours: Sequence[Tour] | None = None  # if the timetable is given, and not the planner's to choose
+    access: Mapping[str, Sequence[Access]] | None = None  # likewise, where links and tours do not tell it
+
+    @cached_property
+    def demand(self) -> Estimate:
+        return Estimate({area: self.counts.get(area, {}) for area in self.areas}, len(self.items), self.populations)
+
+    def with_role(self, *roles: NodeRole) -> list[NodeView]:
+        return [node for node in self.nodes.values() if node.role in roles]
+
+    @cached_property
+    def servers(self) -> dict[str, list[NodeView]]:
+        """The nodes that each area's residents talk to."""
+        servers: dict[str, list[NodeView]] = {area: [] for area in self.areas}
+        for node in self.nodes.values():
+            if node.area in servers:
+                servers[node.area].append(node)
+        return servers
+
+    @cached_property
+    def hops(self) -> dict[str, dict[str, int]]:
+        """From each area to each node that it can fetch from, nearest first."""
+        found = {}
+        for area, servers in self.servers.items():
+            found[area] = hops = {node.name: 0 for node in servers}
+            edge = list(hops)
+            for distance in range(1, self.physics.most_hops + 1):
+                near = (other for name in edge for other in self.nodes[name].links if other in self.nodes)
+                edge = sorted(set(near) - hops.keys())
+                hops |= dict.fromkeys(edge, distance)
+        return found
+
+    @cached_property
+    def cut_off(self) -> list[str]:
+        """The served areas that have no path to a ground node."""
+        return [
+            area
+            for area, hops in self.hops.items()
+            if hops and not any(self.nodes[name].role == "ground" for name in hops)
+        ]
+
+    def is_plannable(self, node: NodeView) -> bool:
+        """The base has the master copies, and a reserve that waits serves nobody."""
+        return node.role == "ferry" or node.area is not None
+
+
+@dataclass
+class Decision:
+    holdings: Placement
+    firm: dict[str, int] = field(default_factory=dict)
+    legs: dict[str, Placement] = field(default_factory=dict)  # by ferry, then by the area that it is nearing
+    drops: Placement = field(default_factory=dict)
+    tours: Sequence[Tour] = ()
+    posts: dict[str, tuple[str, str]] = field(default_factory=dict)  # by node: the area to be at, and why
+    gains: dict[str, float] = field(default_factory=dict)  # by node: the share of requests that its flight should win

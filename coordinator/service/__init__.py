@@ -1,0 +1,1 @@
+"""The running coordinator: its leader and standby, state, API and metrics."""

@@ -1,0 +1,237 @@
+"""The leading coordinator: its mailbag and database, and the loops that plan and give orders."""
+
+import asyncio
+import contextlib
+import itertools
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+from coordinator.movement.orders import Desk, Papers
+from coordinator.planning.ferry.loading import lacking
+from coordinator.planning.planner import Planner
+from coordinator.planning.plans import gist, plans_of
+from coordinator.planning.world import Decision, World
+from coordinator.service.dispatch import Dispatch
+from coordinator.service.library import Librarian
+from coordinator.service.state.audit import Audit
+from coordinator.service.state.database import ENVELOPES, MEMOS, TROUBLE, Database, Deposed
+from coordinator.service.state.fleet import Fleet
+from coordinator.service.state.snapshot import Seen, Surveyor
+from coordinator.settings import CoordinatorSettings, Station
+from skycache.errors import UserError
+from skycache.protocol.cards import ENVELOPE
+from skycache.protocol.envelopes import KINDS, Envelope, Kind
+from skycache.protocol.keys import Identity
+from skycache.protocol.mailbag import FROM_AUTHORITY, Held, Mailbag
+from skycache.protocol.plans import Listing, Order, Plan
+from skycache.runtime.daemon import Signal, Tasks
+
+log = logging.getLogger(__name__)
+
+REPORT_CHARACTERS = 2 << 30
+SETTLING_S = 3  # at a start, so that the fleet can say what it already has before anything is decided
+_ADDRESSED: tuple[Kind, ...] = ("order", "plan")
+_TICK_S = 0.5
+_AT_ONCE = 20  # nodes, before reports get their turn
+_OFFERS_AT_ONCE = 200
+_PLANNING_SHARE = 0.25  # of the time, at most
+
+now_s = time.monotonic
+
+
+class Coordinator:
+    def __init__(self, settings: CoordinatorSettings, identity: Identity, database: Database) -> None:
+        self.database = database
+        self.mailbag = Mailbag(identity, REPORT_CHARACTERS)
+        self.fleet, self.audit = Fleet(self.mailbag), Audit(database)
+        self.librarian = Librarian(partial(self.post, "listing"))
+        self.dispatch = Dispatch(settings, self.fleet, Desk(Papers(), self._order, self.audit.add), self.stations)
+        self.news = Signal()  # for everyone
+        self.mail: defaultdict[str, Signal] = defaultdict(Signal)  # for one node
+        self.world: World | None = None
+        self.progress: dict[str, tuple[int, int]] = {}  # by node: objects planned, and those of them that it lacks
+        self.planning_s = 0.0
+        self.plans_issued = 0
+        self._surveyor, self._planner = Surveyor(settings), Planner(settings.planner)
+        self._gists: dict[str, tuple[int, int]] = {}
+        self._stored_papers = ""
+        self._direct: set[str] = set()
+        self._carriers: set[str] = set()
+        self.apply(settings)
+        self.mailbag.on_change += [self.librarian.open, self._announce]
+
+    def apply(self, settings: CoordinatorSettings) -> None:
+        if settings.planner != self._surveyor.settings.planner:
+            self._surveyor, self._planner = Surveyor(settings), Planner(settings.planner)
+        self.settings = self._surveyor.settings = self.dispatch.settings = settings
+        self._stations = {station.name: station for station in settings.node}
+
+    async def load(self) -> None:
+        stored: dict[Kind, list[tuple[Envelope, float]]] = {kind: [] for kind in KINDS}
+        async for rows in self.database.rows(ENVELOPES):
+            for _, text, unix_s in rows:
+                envelope = ENVELOPE.validate_json(text)
+                stored[envelope.kind].append((envelope, max(0, time.time() - unix_s)))
+        if stored["member"] and not self.mailbag.is_genuine(stored["member"][0][0]):
+            raise UserError("the database belongs to a fleet with other keys; use its key, or another database")
+        for count, (envelope, since_s) in enumerate(pair for kind in KINDS for pair in stored[kind]):
+            # As if received now: an order's date must never run ahead of its addressee's clock.
+            self.mailbag.keep(replace(envelope, age_s=envelope.age_s + since_s), now_s())
+            if count % 1000 == 0:
+                await asyncio.sleep(0)
+        self.mailbag.on_change.append(self._save)
+        self.mailbag.on_removal.append(lambda envelope: self.database.note(ENVELOPES, envelope.slot, None))
+        memos = {name: value async for rows in self.database.rows(MEMOS) for name, value in rows}
+        self.dispatch.desk.papers = Papers.model_validate_json(memos.get("desk", "{}"))
+        await self.audit.load()
+        self.enrol(self.mailbag.identity)
+
+    def enrol(self, identity: Identity) -> None:
+        for card in (identity.card, *identity.roster):
+            self.mailbag.receive(card, now_s())
+
+    def _save(self, envelope: Envelope) -> None:
+        if held := self.mailbag.at(envelope.slot):
+            self.database.note(ENVELOPES, envelope.slot, partial(self._row, held))
+
+    @staticmethod
+    def _row(held: Held) -> tuple[str, str, float]:
+        return held.envelope.slot, ENVELOPE.dump_json(held.aged(now_s())).decode(), time.time()
+
+    def _announce(self, envelope: Envelope) -> None:
+        if envelope.kind in _ADDRESSED:
+            for name in (envelope.key, *(() if envelope.key in self._direct else self._carriers)):
+                self.mail[name].send()
+        elif envelope.kind in FROM_AUTHORITY:
+            self.news.send()
+
+    def post(self, kind: Kind, key: str, body: str) -> int:
+        """Everything that the coordinator signs passes here, and only while it leads."""
+        if not self.database.leads:
+            raise Deposed
+        return self.mailbag.post(kind, key, body, now_s()).number
+
+    def _order(self, node: str, order: Order) -> int:
+        return self.post("order", node, order.model_dump_json(exclude_defaults=True))
+
+    def stations(self) -> Iterator[Station]:
+        """Every node in good standing, whether or not the settings place it."""
+        for name, member in self.mailbag.members.items():
+            if not member.revoked and member.role != "operator" and member.role != "coordinator":
+                if name not in self._stations or self._stations[name].role != member.role:
+                    self._stations[name] = Station(name=name, role=member.role)
+                yield self._stations[name]
+
+    def suits(self, caller: str, envelope: Envelope) -> bool:
+        """A node is given others' plans and orders only if it might be their way to them."""
+        is_ours = envelope.kind not in _ADDRESSED or envelope.key == caller
+        return is_ours or (caller in self._carriers and envelope.key not in self._direct)
+
+    def start(self, tasks: Tasks) -> None:
+        for work in (self._keep_planning, self._keep_dispatching, self._keep_saving):
+            tasks.keep_up(work)
+
+    async def save(self) -> None:
+        if (papers := self.dispatch.desk.papers.model_dump_json(exclude_defaults=True)) != self._stored_papers:
+            self._stored_papers = papers
+            self.database.note(MEMOS, "desk", lambda: ("desk", papers))
+        await self.database.flush()
+
+    async def _keep_saving(self) -> None:
+        was_failing = False
+        while True:
+            await asyncio.sleep(1)
+            try:
+                await self.save()
+                was_failing = False
+            except (*TROUBLE, Deposed) as error:
+                if not was_failing and self.database.leads:
+                    log.error("cannot write to the database: %s; going on from memory", getattr(error, "orig", error))
+                was_failing = True
+
+    async def _keep_dispatching(self) -> None:
+        await asyncio.sleep(SETTLING_S)
+        with contextlib.suppress(Deposed):
+            while True:
+                began_s = now_s()
+                self._notice_departures()
+                self.dispatch.review(began_s)
+                busy_s = now_s() - began_s
+                await self._take_offers()
+                await asyncio.sleep(max(_TICK_S, 20 * busy_s))
+
+    def _notice_departures(self) -> None:
+        """A ferry is never counted as direct: it may have left without a word."""
+        nodes = {station.name: (station.role, self.fleet[station.name]) for station in self.stations()}
+        direct = {name for name, (role, node) in nodes.items() if role != "ferry" and node.is_direct(now_s())}
+        carriers = {
+            name
+            for name, (role, node) in nodes.items()
+            if role in ("ferry", "ground") or (node.status and node.status.links)
+        }
+        away = nodes.keys() - direct if carriers - self._carriers else self._direct - direct
+        self._direct, self._carriers = direct, carriers
+        for name, kind in itertools.product(away, _ADDRESSED):
+            self.mailbag.offer_again(kind, name)
+        for name in carriers if away else ():
+            self.mail[name].send()
+
+    async def _take_offers(self) -> None:
+        for node in list(self.fleet.nodes.values()):
+            offer, node.offer = node.offer, None
+            for count, manifest in enumerate(offer.manifests if offer else ()):
+                if self.librarian.catalogue.would_take(manifest, node.name):
+                    self.librarian.publish(manifest, None, node.name)
+                if count % _OFFERS_AT_ONCE == 0:
+                    await asyncio.sleep(0)
+
+    async def _keep_planning(self) -> None:
+        await asyncio.sleep(SETTLING_S + _TICK_S / 2)
+        with contextlib.suppress(Deposed):
+            while True:
+                await self._plan()
+                await asyncio.sleep(
+                    max(self.settings.plan_every_s, self.planning_s / _PLANNING_SHARE) - self.planning_s
+                )
+
+    async def _plan(self) -> None:
+        began_s, dispatch = now_s(), self.dispatch
+        seen: list[Seen] = []
+        for station in list(self.stations()):
+            place, is_lost = (dispatch.area_of(station), dispatch.home_of(station)), dispatch.is_lost(station, began_s)
+            seen.append(Seen.of(self.fleet[station.name], station.role, *place, began_s, is_lost=is_lost))
+            if len(seen) % _AT_ONCE == 0:
+                await asyncio.sleep(0)
+        listings = self.librarian.catalogue.listings()
+        held = {each.envelope.key: each.envelope for each in self.mailbag.all_of("plan")}
+        world, decision, progress, changed = await asyncio.to_thread(self._decide, seen, listings, held, began_s)
+        for count, (name, (new_gist, body)) in enumerate(changed.items()):
+            # Together, so that nobody sees one plan's progress beside another's number.
+            self._gists[name], self.progress[name] = (
+                (self.post("plan", name, body), new_gist),
+                progress.get(name, (0, 0)),
+            )
+            self.plans_issued += 1
+            if count % _AT_ONCE == _AT_ONCE - 1:
+                await asyncio.sleep(0)
+        self.world, dispatch.decision, self.progress = world, decision, progress
+        self.planning_s = now_s() - began_s
+
+    def _decide(
+        self, seen: list[Seen], listings: list[Listing], held: dict[str, Envelope], at_s: float
+    ) -> tuple[World, Decision, dict[str, tuple[int, int]], dict[str, tuple[int, str]]]:
+        """Blocks. Gives only the plans that differ from those held, which may be a former coordinator's."""
+        world = self._surveyor.world(seen, listings, self.librarian.catalogue, at_s)
+        decision, changed = self._planner.plan(world), {}
+        progress = {name: (len(parts), len(lacking(world, name, parts))) for name, parts in decision.holdings.items()}
+        wants_popularity = {node.name for node in seen if node.status and node.status.policy.startswith("priority")}
+        for name, plan in plans_of(world, decision, wants_popularity):
+            if (old := held.get(name)) and self._gists.get(name, (0, 0))[0] != old.number:
+                self._gists[name] = old.number, gist(Plan.model_validate_json(old.body))
+            if not old or self._gists[name][1] != gist(plan):
+                changed[name] = gist(plan), plan.model_dump_json(exclude_defaults=True)
+        return world, decision, progress, changed

@@ -1,0 +1,159 @@
+"""What an operator can do. The signed API and the console both offer these routes, behind their own doors."""
+
+import unicodedata
+from collections.abc import Awaitable, Callable
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, HTTPException, Query
+
+from coordinator.messages import (
+    Changed,
+    Command,
+    Entry,
+    FleetView,
+    LibraryView,
+    Outcome,
+    Outcomes,
+    Publication,
+    Revision,
+    Revocation,
+    Terms,
+    Withdrawal,
+)
+from coordinator.movement.orders import Refused
+from coordinator.service.leader import Coordinator, now_s
+from coordinator.service.state.database import TROUBLE
+from coordinator.service.views import fleet_view, library_view
+
+
+def require_area(coordinator: Coordinator, terms: Terms | None) -> None:
+    areas = {area.name for area in coordinator.settings.area} | set(
+        filter(None, map(coordinator.dispatch.area_of, coordinator.stations()))
+    )
+    if terms and terms.area and terms.area not in areas:
+        raise HTTPException(404, f"there is no area {terms.area}; the areas are {', '.join(sorted(areas)) or 'none'}")
+
+
+async def save(coordinator: Coordinator) -> None:
+    try:
+        await coordinator.save()
+    except TROUBLE:
+        raise HTTPException(
+            507, "it is done, but the coordinator's database cannot be written; mend that before a restart"
+        ) from None
+
+
+def _command_one(coordinator: Coordinator, command: Command, name: str, operator: str) -> Outcome:
+    desk = coordinator.dispatch.desk
+    try:
+        if command.action == "fly":
+            desk.fly(name, operator, command.to)
+        elif command.action == "approve" or command.action == "reject":
+            (desk.approve if command.action == "approve" else desk.reject)(name, operator, command.proposal)
+        else:
+            desk.stop(name, operator, command.action)
+    except Refused as error:
+        return Outcome(node=name, done=False, text=str(error))
+    if command.action == "reject" or not (sent := desk.docket(name).sent):
+        return Outcome(
+            node=name, done=True, text="rejected" if command.action == "reject" else "it will be given no orders"
+        )
+    text = "sent" if coordinator.fleet[name].is_direct(now_s()) else "waiting for a link or a ferry"
+    return Outcome(node=name, done=True, text=f"order to {sent.action} {text}", order=sent.number)
+
+
+def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[..., Awaitable[str]]) -> APIRouter:
+    routes = APIRouter(dependencies=[Depends(operator)])
+    Leader = Annotated[Coordinator, Depends(leader)]
+    Operator = Annotated[str, Depends(operator)]
+
+    @routes.get("/status")
+    async def status(coordinator: Leader) -> FleetView:
+        """Every node and area, the moves that wait for approval, and the unmet requests."""
+        return fleet_view(coordinator)
+
+    @routes.get("/library")
+    async def library(
+        coordinator: Leader,
+        q: Annotated[str, Query(max_length=200)] = "",
+        start: Annotated[int, Query(ge=0, le=10**8)] = 0,
+        count: Annotated[int, Query(ge=1, le=1000)] = 100,
+    ) -> LibraryView:
+        """A page of the catalogue, with which areas have each item."""
+        return library_view(coordinator, q, start, count)
+
+    @routes.get("/audit")
+    async def audit(coordinator: Leader, count: Annotated[int, Query(ge=1, le=20_000)] = 200) -> list[Entry]:
+        """The newest first."""
+        return list(coordinator.audit.entries)[: -count - 1 : -1]
+
+    @routes.post("/publish")
+    async def publish(publication: Publication, coordinator: Leader, who: Operator) -> Changed:
+        """List files whose segments a ground node has been sent."""
+        require_area(coordinator, publication.terms)
+        names = [m.name for m in publication.manifests if coordinator.librarian.publish(m, publication.terms)]
+        if names:
+            coordinator.audit.add(who, "", "published", names[0] + (f" and {len(names) - 1} more" if names[1:] else ""))
+        await save(coordinator)
+        return Changed(names=names)
+
+    def existing(coordinator: Coordinator, name: str) -> list[str]:
+        if not (names := coordinator.librarian.names_under(unicodedata.normalize("NFC", name))):
+            raise HTTPException(
+                404, f"nothing is published as {name!r:.100}; `skycache status --library` lists what is"
+            )
+        return names
+
+    @routes.post("/revise")
+    async def revise(revision: Revision, coordinator: Leader, who: Operator) -> Changed:
+        """Change an item's area, urgency or validity."""
+        require_area(coordinator, revision.terms)
+        names = existing(coordinator, revision.name)
+        for listing in filter(None, map(coordinator.librarian.catalogue.named, names)):
+            assert listing.manifest
+            coordinator.librarian.publish(listing.manifest, revision.terms, listing.library)
+        coordinator.audit.add(who, "", "revised", revision.name)
+        await save(coordinator)
+        return Changed(names=names)
+
+    @routes.post("/withdraw")
+    async def withdraw(withdrawal: Withdrawal, coordinator: Leader, who: Operator) -> Changed:
+        """Take an item, or a folder, off every node."""
+        names = [name for name in existing(coordinator, withdrawal.name) if coordinator.librarian.withdraw(name)]
+        coordinator.audit.add(who, "", "withdrew", withdrawal.name)
+        await save(coordinator)
+        return Changed(names=names)
+
+    @routes.post("/command")
+    async def command(command: Command, coordinator: Leader, who: Operator) -> Outcomes:
+        """Fly, approve, reject, hold or return, for one vehicle or all."""
+        desk = coordinator.dispatch.desk
+        coordinator.dispatch.review(now_s())
+        if command.node and command.node not in desk.vehicles:
+            raise HTTPException(
+                404, f"{command.node} is not an aircraft of this fleet; those are {', '.join(desk.vehicles) or 'none'}"
+            )
+        if command.to and not (command.node and command.action == "fly"):
+            raise HTTPException(422, "a place is for one vehicle that is told to fly")
+        everyone = [
+            name for name in desk.vehicles if command.action not in ("approve", "reject") or desk.docket(name).proposal
+        ]
+        outcomes = [
+            _command_one(coordinator, command, name, who) for name in ([command.node] if command.node else everyone)
+        ]
+        await save(coordinator)
+        return Outcomes(outcomes=outcomes)
+
+    @routes.post("/revoke")
+    async def revoke(revocation: Revocation, coordinator: Leader, who: Operator) -> Changed:
+        """Shut a node or an operator out. Each node obeys from the moment that it hears."""
+        member = coordinator.mailbag.members.get(revocation.name)
+        if member is None or member.role == "coordinator":
+            raise HTTPException(404, f"{revocation.name} is not a node or an operator of this fleet; check the name")
+        if not member.revoked:
+            coordinator.post("member", revocation.name, member.model_copy(update={"revoked": True}).model_dump_json())
+            coordinator.audit.add(who, revocation.name, "revoked")
+        await save(coordinator)
+        return Changed(names=[revocation.name])
+
+    return routes

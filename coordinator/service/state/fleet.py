@@ -1,0 +1,75 @@
+"""What each node has reported, opened and kept ready for the planner and the console. No I/O."""
+
+import contextlib
+import math
+from dataclasses import dataclass, field
+
+from skycache.protocol.envelopes import Envelope
+from skycache.protocol.mailbag import FROM_NODES, Held, Mailbag, author_of
+from skycache.protocol.reports import Demand, Holdings, NodeTime, Offer, Status, Want, Wants, shard_of
+
+
+@dataclass
+class Reported:
+    name: str
+    status: Status | None = None
+    status_held: Held | None = None
+    holdings: dict[str, dict[str, int]] = field(default_factory=dict)  # by slot
+    demand: dict[str, tuple[dict[str, float], Held]] = field(default_factory=dict)
+    wants: tuple[Want, ...] = ()
+    offer: Offer | None = None
+    direct_s: float = -math.inf  # when it last spoke to the coordinator itself
+    listening: int = 0  # its requests that are waiting for news now
+
+    def age_s(self, now_s: float) -> float | None:
+        """Of the newest sign of life."""
+        if self.status_held is None:
+            return None
+        return min(self.status_held.age_s(now_s), 0 if self.listening else now_s - self.direct_s)
+
+    def is_direct(self, now_s: float) -> bool:
+        return self.listening > 0 or now_s - self.direct_s < 3
+
+    def clock(self, now_s: float) -> NodeTime | None:
+        """The least that its clock can say now. Time in a carrier is left out: only the carrier vouches for it."""
+        if self.status is None or self.status_held is None:
+            return None
+        since_s = max(0, now_s - self.status_held.received_s) * 0.9995  # two crystals never quite agree
+        return NodeTime(boot=self.status.time.boot, monotonic_s=self.status.time.monotonic_s + since_s)
+
+    def held(self, object_id: str) -> int:
+        return self.holdings.get(f"holdings/{self.name}/{shard_of(object_id)}", {}).get(object_id, 0)
+
+
+class Fleet:
+    def __init__(self, mailbag: Mailbag) -> None:
+        self.nodes: dict[str, Reported] = {}
+        self._mailbag = mailbag
+        mailbag.on_change.append(self._open)
+        mailbag.on_removal.append(self._forget)
+
+    def __getitem__(self, name: str) -> Reported:
+        return self.nodes.get(name) or self.nodes.setdefault(name, Reported(name))
+
+    def _open(self, envelope: Envelope) -> None:
+        if envelope.kind not in FROM_NODES or not (held := self._mailbag.at(envelope.slot)):
+            return
+        node = self[author_of(envelope)]
+        with contextlib.suppress(ValueError):  # from a later release, or a node gone wrong: its last sound word stands
+            if envelope.kind == "status":
+                node.status, node.status_held = Status.model_validate_json(envelope.body), held
+            elif envelope.kind == "holdings":
+                node.holdings[envelope.slot] = Holdings.model_validate_json(envelope.body).segments
+            elif envelope.kind == "demand":
+                node.demand[envelope.slot] = Demand.model_validate_json(envelope.body).requests, held
+            elif envelope.kind == "wants":
+                node.wants = Wants.model_validate_json(envelope.body).wants
+            else:
+                node.offer = Offer.model_validate_json(envelope.body)
+
+    def _forget(self, envelope: Envelope) -> None:
+        if envelope.kind == "status" and not self._mailbag.at(envelope.slot):
+            self.nodes.pop(author_of(envelope), None)
+        elif node := self.nodes.get(author_of(envelope)):
+            node.holdings.pop(envelope.slot, None)
+            node.demand.pop(envelope.slot, None)

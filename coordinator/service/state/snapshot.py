@@ -1,0 +1,186 @@
+"""Turning reports into the planner's World. Taking the snapshot is quick; building the World is for a thread."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from coordinator.planning.world import Item, NodeView, Physics, World
+from coordinator.service.state.fleet import Reported
+from coordinator.settings import CoordinatorSettings, Flight
+from skycache.geo import px4
+from skycache.geo.places import LatLon
+from skycache.geo.plane import Point
+from skycache.protocol.catalogue import Catalogue
+from skycache.protocol.envelopes import NodeRole
+from skycache.protocol.plans import PLANNED_SHARE, Listing
+from skycache.protocol.reports import DEMAND_HALF_LIFE_S, Status
+from skycache.protocol.segments import key_id_of, manifest_bytes, on_disk_bytes
+
+MOST_REQUESTS_PER_NODE = (
+    200_000  # beyond this a node's counts are scaled down, so that a captured one cannot drown the rest
+)
+_NEW_REQUESTS = 5000
+_USUAL_LAYERS = 4
+
+
+@dataclass(frozen=True)
+class Seen:
+    """One node, as it was when the snapshot was taken."""
+
+    name: str
+    role: NodeRole
+    area: str | None
+    home: LatLon | None
+    status: Status | None
+    is_lost: bool
+    holdings: list[dict[str, int]]
+    demand: list[tuple[dict[str, float], float]]  # with the age of each shard
+    wants: list[str]
+
+    @classmethod
+    def of(
+        cls, node: Reported, role: NodeRole, area: str | None, home: LatLon | None, now_s: float, *, is_lost: bool
+    ) -> "Seen":
+        demand = [(requests, held.age_s(now_s)) for requests, held in node.demand.values()]
+        return cls(
+            node.name,
+            role,
+            area,
+            home,
+            node.status,
+            is_lost,
+            list(node.holdings.values()),
+            demand,
+            [want.name for want in node.wants],
+        )
+
+
+def has_lapsed(listing: Listing) -> bool:
+    return listing.valid_until_unix_s is not None and time.time() > listing.valid_until_unix_s
+
+
+def physics_of(settings: CoordinatorSettings, measured_bytes_per_s: float | None = None) -> Physics:
+    flight = settings.flight or Flight(authority="off")
+    vertical_s = flight.height_m / px4.CLIMB_M_S + flight.height_m / px4.DESCENT_M_S
+    return Physics(
+        tolerable_delay_s=settings.tolerable_delay_s,
+        speed_m_s=px4.SPEED_REACHED * min(flight.speed_m_s, flight.top_speed_m_s),
+        range_m=settings.radio.range_m,
+        link_bytes_per_s=measured_bytes_per_s or settings.radio.rate_bytes,
+        endurance_s=max(1, flight.endurance_s * (0.95 - flight.reserve_percent / 100) - vertical_s),
+        swap_s=flight.swap_s + vertical_s,
+        least_hold_s=flight.least_hold_s,
+        longest_hold_s=flight.longest_hold_s,
+        longest_gap_s=flight.longest_gap_s,
+        height_m=min(flight.ceiling_above_home_m, flight.height_m + _USUAL_LAYERS * flight.layer_m),
+    )
+
+
+class Surveyor:
+    def __init__(self, settings: CoordinatorSettings) -> None:
+        self.settings = settings
+        self._counts: dict[str, dict[str, float]] = {}
+        self._counted_s = 0.0
+
+    def world(self, seen: list[Seen], listings: list[Listing], catalogue: Catalogue, now_s: float) -> World:
+        settings = self.settings
+        places = [area.place for area in settings.area] + [node.home for node in seen if node.home]
+
+        def flat(place: LatLon | None) -> tuple[float, float]:
+            return places[0].offset_m(place) if place else (0, 0)
+
+        items = {
+            manifest.id: Item(
+                manifest.id,
+                size,
+                on_disk_bytes(size) + manifest_bytes(size),
+                listing.area,
+                listing.urgent,
+                listing.pinned,
+            )
+            for listing in listings
+            if (manifest := listing.manifest) and (size := manifest.size_bytes) and not has_lapsed(listing)
+        }
+        areas = {area.name: flat(area.place) for area in settings.area}
+        areas |= {node.area: flat(node.home) for node in seen if node.area and node.area not in areas}
+        staying = {node.name for node in seen if node.role != "ferry" and not node.is_lost}
+        nodes = {node.name: self._view(node, staying, flat) for node in seen if not node.is_lost}
+        base = next((node for role in ("ground", "ferry") for node in seen if node.role == role and node.home), None)
+        counts = self._count(seen, {key_id_of(item): item for item in items})
+        wanted = {node.area: filter(None, map(catalogue.named, node.wants)) for node in seen if node.area}
+        waiting = {
+            area: [each.manifest.id for each in named if each.manifest and each.manifest.id in items]
+            for area, named in wanted.items()
+        }
+        rates = [
+            link.bytes_per_s
+            for node in seen
+            if node.status
+            for link in node.status.links
+            if link.bytes_per_s and link.contact_s
+        ]
+        physics = physics_of(settings, 2 ** round(math.log2(statistics.median(rates))) if rates else None)
+        populations = {area.name: area.population for area in settings.area}
+        requests = self._news(counts, now_s)
+        return World(
+            now_s,
+            items,
+            nodes,
+            areas,
+            counts,
+            physics,
+            flat(base.home if base else None),
+            populations,
+            requests,
+            waiting,
+        )
+
+    @staticmethod
+    def _view(node: Seen, staying: set[str], flat: Callable[[LatLon | None], Point]) -> NodeView:
+        status = node.status
+        flight = status.flight if status else None
+        is_ours = flight is not None and flight.authority != "off" and flight.state not in ("overridden", "watching")
+        return NodeView(
+            node.name,
+            node.role,
+            max(0, PLANNED_SHARE * (status.capacity_bytes - status.pinned_bytes)) if status else 0,
+            node.area,
+            flat(flight.position.place if flight and flight.position else node.home),
+            {item: mask for shard in node.holdings for item, mask in shard.items()},
+            frozenset(link.node for link in status.links if not link.metered and link.node in staying)
+            if status
+            else frozenset(),
+            flight.spare_s if flight and flight.airborne and flight.spare_s is not None else math.inf,
+            # A ferry with no autopilot is carried round by someone, and still needs its tour and its load.
+            can_fly=is_ours
+            or (node.role == "ferry" and status is not None and (flight is None or flight.state == "watching")),
+            is_heard=status is not None and any(link.metered for link in status.links),
+        )
+
+    @staticmethod
+    def _count(seen: list[Seen], ids: Mapping[str, str]) -> dict[str, dict[str, float]]:
+        counts: dict[str, dict[str, float]] = {}
+        for node in seen:
+            total = sum(sum(requests.values()) for requests, _ in node.demand)
+            for requests, age_s in node.demand if node.area and total else ():
+                row = counts.setdefault(node.area or "", {})
+                scale = 0.5 ** (age_s / DEMAND_HALF_LIFE_S) * min(1, MOST_REQUESTS_PER_NODE / total)
+                for key, count in requests.items():
+                    if item := ids.get(key):
+                        row[item] = row.get(item, 0) + scale * count
+        return counts
+
+    def _news(self, counts: dict[str, dict[str, float]], now_s: float) -> list[tuple[str, str]]:
+        """Reports carry counts, so for the strategies that follow single requests, those are read off the rise."""
+        before, faded = self._counts, 0.5 ** ((now_s - self._counted_s) / DEMAND_HALF_LIFE_S)
+        self._counts, self._counted_s = counts, now_s
+        if self.settings.planner.strategy not in ("greedy", "timer", "movement"):
+            return []
+        rises = (
+            (area, item, count - faded * before.get(area, {}).get(item, 0))
+            for area, row in counts.items()
+            for item, count in row.items()
+        )
+        return [(area, item) for area, item, rise in rises for _ in range(min(10, round(rise)))][:_NEW_REQUESTS]

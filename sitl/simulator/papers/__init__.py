@@ -1,0 +1,1 @@
+"""Each paper's own scenario, with that paper's simplifications."""

@@ -1,0 +1,1 @@
+"""Settings, sizes and durations, and reading what people save."""

@@ -1,0 +1,1 @@
+"""Places, terrain, fences, airspace, and what a flight costs."""

@@ -1,0 +1,1 @@
+"""What every daemon needs: tasks and signals, logs, an HTTP server, a database, systemd."""
