@@ -6,7 +6,7 @@ from pydantic import Field
 
 from coordinator.movement.orders import Proposal
 from skycache.geo.fence import Zone
-from skycache.geo.places import LatLon
+from skycache.geo.places import LatLon, Position
 from skycache.protocol.envelopes import Amount, AreaName, Message, Name, NodeRole
 from skycache.protocol.manifest import MAX_NAME_BYTES, Manifest
 from skycache.protocol.plans import Route
@@ -100,6 +100,10 @@ class NodeRow(Message):
     order_pending: bool
     paused_by: str | None
     problem: str
+    track: list[Position] = []  # every waypoint of its route, from the pad's ground round to it again
+    proposed_tracks: list[list[Position]] = []  # the same, for each flight that approving its proposal would allow
+    needs_battery: bool = False  # it is on its pad, and flies again once its battery has been changed
+    next_takeoff_s: float | None = None  # from now
 
 
 class AreaRow(Message):
@@ -108,6 +112,8 @@ class AreaRow(Message):
     requests: float
     ferry_period_s: float | None
     reached: bool  # by a link to a ground node, or by a ferry
+    next_ferry_s: float | None = None  # from now, by the timetable, which has only what is flying or approved
+    problem: str = ""  # why no ferry can come, or not often enough
 
 
 class UnmetRow(Message):

@@ -7,7 +7,17 @@ from pydantic import BeforeValidator, Field
 
 from coordinator.planning.placement.settings import StrategySettings
 from skycache.config.address import DEFAULT_COORDINATOR_PORT, Address
-from skycache.config.settings import Duration, HttpUrl, Listen, LocalPath, Section, SettingsFile, Size, one_or_more
+from skycache.config.settings import (
+    Duration,
+    HttpUrl,
+    Listen,
+    LocalPath,
+    LocalPaths,
+    Section,
+    SettingsFile,
+    Size,
+    one_or_more,
+)
 from skycache.geo.flight_limits import FlightLimits
 from skycache.geo.places import LatLon
 from skycache.protocol.envelopes import AreaName, Name, NodeRole
@@ -29,6 +39,7 @@ class Station(Section):
     role: NodeRole
     area: AreaName | None = None
     home: LatLon | None = None  # its pad; for a ground node, where it stands
+    ground_amsl_m: float | None = None  # at home, where there is no terrain and no autopilot has said
 
 
 class Flight(FlightLimits):
@@ -57,6 +68,7 @@ class CoordinatorSettings(SettingsFile):
     database: str | None = None  # a SQLAlchemy URL; unset, SQLite in `data`
     key: LocalPath | None = None
     base_map: LocalPath | None = None
+    terrain: LocalPaths = ()
     plan_every_s: Duration = Field(10, ge=0.2)
     tolerable_delay_s: Duration = 30
     planner: StrategySettings = StrategySettings()

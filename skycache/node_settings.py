@@ -10,7 +10,17 @@ from pydantic import BeforeValidator, Field, PlainValidator, field_validator, mo
 from skycache.config.address import Address
 from skycache.config.ageing import Ageing
 from skycache.config.connection import Connection
-from skycache.config.settings import Duration, HttpUrl, Listen, LocalPath, Section, SettingsFile, Size, one_or_more
+from skycache.config.settings import (
+    Duration,
+    HttpUrl,
+    Listen,
+    LocalPath,
+    LocalPaths,
+    Section,
+    SettingsFile,
+    Size,
+    one_or_more,
+)
 from skycache.geo.flight_limits import FlightLimits
 
 DEFAULT_DATA = Path("skycache-data")
@@ -90,6 +100,7 @@ class PortalSettings(Section):
 class FlightSettings(FlightLimits):
     connection: Annotated[Connection, PlainValidator(lambda value: Connection.parse(str(value)))]
     system_id: int | None = Field(None, ge=1, le=255)  # needed only where several autopilots share the link
+    terrain: LocalPaths = ()
 
 
 class PeerSettings(Section):

@@ -14,6 +14,7 @@ from skycache.config.connection import Connection
 from skycache.config.settings import (
     Duration,
     LocalPath,
+    LocalPaths,
     Section,
     SettingsFile,
     Size,
@@ -71,6 +72,7 @@ class MissionNode(Section):
     fleet_port: Port = FLEET_PORT
     community: AreaName | None = None
     home: tuple[float, float] | None = None
+    ground_amsl_m: float | None = Field(None, ge=-500, le=9000)  # at home
     capacity_bytes: Size = Field(8 << 30, ge=16 << 10)
     library: str | None = None
     uplink: bool = False
@@ -111,6 +113,7 @@ class Mission(SettingsFile):
     operators: Annotated[tuple[Name, ...], BeforeValidator(one_or_more)] = Field(("operator",), min_length=1)
     communities: LocalPath | None = None
     community: tuple[Community, ...] = ()
+    terrain: LocalPaths = ()
     tolerable_delay_s: Duration = 30
     origin: Annotated[tuple[Origin, ...], BeforeValidator(one_or_more)] = ()
     coordinator: MissionCoordinator

@@ -77,7 +77,13 @@ def node_table(mission: Mission, node: MissionNode) -> Table:
 def coordinator_table(mission: Mission) -> Table:
     own = mission.coordinator
     stations = [
-        {"name": node.name, "role": node.role, "area": node.community, "home": mission.home_of(node)}
+        {
+            "name": node.name,
+            "role": node.role,
+            "area": node.community,
+            "home": mission.home_of(node),
+            "ground_amsl_m": node.ground_amsl_m,
+        }
         for node in mission.node
     ]
     return {
@@ -90,7 +96,7 @@ def coordinator_table(mission: Mission) -> Table:
         **_table(own, {"database", "base_map", "plan_every_s"}),
         **{name: _table(part) for name in ("planner", "radio", "flight") if (part := getattr(mission, name))},
         "area": [_table(area) for area in mission.areas],
-        "node": [{key: value for key, value in station.items() if value} for station in stations],
+        "node": [{key: value for key, value in station.items() if value is not None} for station in stations],
     }
 
 

@@ -214,6 +214,13 @@ def validated(
         raise UserError(f"{where}: {_explain(model, problem)}") from None
 
 
+def _paths(value: object) -> object:
+    return [value] if isinstance(value, str | Path) else value
+
+
+LocalPaths = Annotated[tuple[LocalPath, ...], BeforeValidator(_paths)]  # one, or a list; a path may have spaces
+
+
 def one_or_more(value: object) -> object:
     """A list may be given as its one item, or as a variable's text with spaces between the items."""
     return value.split() if isinstance(value, str) else [value] if isinstance(value, dict) else value

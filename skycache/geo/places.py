@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from geographiclib.geodesic import Geodesic
 from pydantic import BaseModel, ConfigDict, Field
@@ -47,16 +47,54 @@ class LatLon(NamedTuple):
         return LatLon(line["lat2"], line["lon2"])
 
 
+class FlatMap:
+    """Metres east and north of an origin. Straight lines stay straight in degrees, as a fence's sides are to PX4.
+
+    It is far quicker than the ellipsoid, and its scale is true to about 0.1 % within 10 km. It also takes arrays.
+    """
+
+    def __init__(self, origin: LatLon) -> None:
+        earth, latitude_rad = Geodesic.WGS84, math.radians(origin.latitude_deg)
+        eccentricity_squared = earth.f * (2 - earth.f)
+        squeeze = 1 - eccentricity_squared * math.sin(latitude_rad) ** 2
+        self.origin = origin
+        self.north_m_deg: float = math.radians(earth.a * (1 - eccentricity_squared) / squeeze**1.5)
+        self.east_m_deg: float = math.radians(earth.a * math.cos(latitude_rad) / squeeze**0.5)
+
+    def point(self, place: LatLon) -> tuple[float, float]:
+        east_deg = (place[1] - self.origin[1] + 180) % 360 - 180
+        return east_deg * self.east_m_deg, (place[0] - self.origin[0]) * self.north_m_deg
+
+    def degrees(self, east_m: Any, north_m: Any) -> tuple[Any, Any]:
+        return self.origin[0] + north_m / self.north_m_deg, (
+            self.origin[1] + east_m / self.east_m_deg + 180
+        ) % 360 - 180
+
+    def place(self, point: tuple[float, float]) -> LatLon:
+        """Rounded as MAVLink would."""
+        latitude_deg, longitude_deg = self.degrees(*point)
+        return LatLon(round(float(latitude_deg), 7), round(float(longitude_deg), 7))
+
+
 class Position(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     place: LatLon
     altitude_amsl_m: float
 
+    def across_m(self, other: "Position") -> float:
+        """On the map."""
+        return math.hypot(*FlatMap(self.place).point(other.place))
+
     def distance_m(self, other: "Position") -> float:
-        return math.hypot(self.place.distance_m(other.place), self.altitude_amsl_m - other.altitude_amsl_m)
+        return math.hypot(self.across_m(other), self.altitude_amsl_m - other.altitude_amsl_m)
+
+    def at(self, altitude_amsl_m: float) -> "Position":
+        """Straight above or below."""
+        return Position(place=self.place, altitude_amsl_m=altitude_amsl_m)
 
     def toward(self, other: "Position", share: float) -> "Position":
-        east_m, north_m = self.place.offset_m(other.place)
+        flat = FlatMap(self.place)
+        east_m, north_m = flat.point(other.place)
         altitude_amsl_m = self.altitude_amsl_m + share * (other.altitude_amsl_m - self.altitude_amsl_m)
-        return Position(place=self.place.moved(share * east_m, share * north_m), altitude_amsl_m=altitude_amsl_m)
+        return Position(place=flat.place((share * east_m, share * north_m)), altitude_amsl_m=altitude_amsl_m)
