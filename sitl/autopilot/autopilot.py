@@ -8,14 +8,18 @@ from typing import Any, Literal
 from pymavlink.dialects.v20 import common as mavlink
 
 from sitl.autopilot.airframe import Airframe
+from sitl.autopilot.battery import Battery
 from sitl.autopilot.commander import ACCEPTED, DEFAULTS, UNSUPPORTED, Commander
 from sitl.autopilot.navigator import Navigator
 from sitl.autopilot.transfers import FENCE, MISSION, Transfers
 from skycache.geo import px4
 from skycache.geo.places import LatLon
+from skycache.geo.terrain import Terrain
 
 Side = Literal["companion", "ground"]
 Firmware = Literal["1.15.4", "dev"]
+
+CRASHED = "Crashed: "
 
 _RATES_HZ = {
     "HEARTBEAT": 1.0,
@@ -40,16 +44,23 @@ class Autopilot:
         send: Callable[[Side, bytes], None],
         firmware: Firmware = "1.15.4",
         ready_after_s: float = 1,
+        *,
+        terrain: Terrain | None = None,
+        datum_error_m: float = 0,
+        battery: Battery | None = None,
     ) -> None:
+        """`home_amsl_m` and `terrain` are the truth, and every altitude of its own reads `datum_error_m` above that."""
         self.system_id, self.firmware, self._send, self._ready_after_s = system_id, firmware, send, ready_after_s
-        self.airframe = Airframe(home, home_amsl_m)
+        self.airframe = Airframe(home, home_amsl_m, terrain, datum_error_m)
+        self._battery = battery
         self.navigator = Navigator(self.airframe, sinks_in_delays=firmware == "dev")
         self.transfers = Transfers(self._stored)
         self._encoders = {side: mavlink.MAVLink(None, system_id, 1) for side in ("companion", "ground")}
-        self._boot(DEFAULTS)
+        self._boot(DEFAULTS, 100)
 
-    def _boot(self, parameters: dict[str, float]) -> None:
-        self.commander = Commander(self.airframe, self.navigator, self._ready_after_s)
+    def _boot(self, parameters: dict[str, float], battery_percent: float) -> None:
+        self.commander = Commander(self.airframe, self.navigator, self._ready_after_s, self._battery)
+        self.commander.battery_percent = battery_percent
         self.commander.parameters |= parameters
         sides: tuple[Side, ...] = ("companion", "ground")
         self._rates_hz = {(side, name): rate_hz for side in sides for name, rate_hz in _RATES_HZ.items()}
@@ -58,11 +69,10 @@ class Autopilot:
         self._failsafe = ""
 
     def _stored(self, kind: int, items: list[Any]) -> None:
-        if kind == MISSION:
-            self.navigator.take_mission(items)
-            self.commander.mission_changed()
-        elif kind == FENCE:
+        if kind == FENCE:
             self.navigator.take_fence(items)
+        if kind == FENCE or (kind == MISSION and self.navigator.take_mission(items)):
+            self.commander.check_mission()
 
     def _say(self, side: Side, message: Any) -> None:
         encoder = self._encoders[side]
@@ -127,7 +137,7 @@ class Autopilot:
             answer(self._stream(side, message))
         elif message.command == _REBOOT and not self.commander.armed:
             answer(ACCEPTED)
-            self._boot(self.commander.parameters)
+            self._boot(self.commander.parameters, self.commander.battery_percent)
         else:
             if message.command == px4.DO_SET_MODE and self.firmware == "dev":
                 answer(ACCEPTED)  # and then the truth
@@ -159,6 +169,8 @@ class Autopilot:
         if commander.failsafe not in (self._failsafe, ""):  # a companion is never told why
             self._say("ground", mavlink.MAVLink_statustext_message(2, f"Failsafe: {commander.failsafe}".encode()))
         self._failsafe = commander.failsafe
+        if self.airframe.has_crashed and int(now_s) != int(now_s - step_s):  # over and over, since UDP may lose it
+            self._say("ground", mavlink.MAVLink_statustext_message(0, f"{CRASHED}{self.airframe.crash}".encode()))
         for (side, name), rate_hz in self._rates_hz.items():
             if (
                 rate_hz

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pymavlink.dialects.v20 import common as mavlink
 
 from sitl.autopilot.airframe import CRUISE_M_S, Airframe, Target
+from sitl.autopilot.battery import Battery
 from sitl.autopilot.navigator import Navigator
 from skycache.geo import px4
 from skycache.geo.places import LatLon
@@ -36,7 +37,8 @@ _AUTO_MODES = (px4.TAKEOFF, px4.HOLD, px4.MISSION, px4.RETURN, px4.LAND)
 
 
 class Commander:
-    def __init__(self, airframe: Airframe, navigator: Navigator, ready_after_s: float) -> None:
+    def __init__(self, airframe: Airframe, navigator: Navigator, ready_after_s: float, battery: Battery | None) -> None:
+        """With no battery it has that of PX4's simulator, which follows two parameters and refills on disarming."""
         self.parameters = dict(DEFAULTS)
         self.now_s = 0.0
         self.mode, self.armed = px4.HOLD, False
@@ -44,6 +46,7 @@ class Commander:
         self.battery_percent = 100.0
         self.ground_heard_s: float | None = None
         self._airframe, self._navigator, self._ready_after_s = airframe, navigator, ready_after_s
+        self._battery = battery
         self._sticks_s = -math.inf
         self._sticks = 0.0, 0.0
         self._armed_s = self._down_s = self._failsafe_s = 0.0
@@ -52,6 +55,8 @@ class Commander:
 
     @property
     def system_status(self) -> int:
+        if self._airframe.has_crashed:
+            return int(mavlink.MAV_STATE_FLIGHT_TERMINATION)
         if self.armed:
             return px4.CRITICAL if self.failsafe else px4.ACTIVE
         can_run = self.mode != px4.MISSION or self._navigator.is_feasible(self.parameters)
@@ -84,8 +89,9 @@ class Commander:
     def _disarm(self, *, force: bool = False) -> int:
         if not self._airframe.is_down and not force:
             return REJECTED
-        self.armed, self.failsafe, self.battery_percent, self._sprung = False, "", 100, set()
-        self._airframe.up_m, self.mode = 0, px4.HOLD if self.mode in _AUTO_MODES else self.mode
+        self.armed, self.failsafe, self._sprung = False, "", set()
+        self.battery_percent = self.battery_percent if self._battery else 100
+        self.mode = px4.HOLD if self.mode in _AUTO_MODES else self.mode
         return ACCEPTED
 
     def select(self, mode: int) -> int:
@@ -109,7 +115,9 @@ class Commander:
         elif mode == px4.RETURN and math.hypot(airframe.east_m, airframe.north_m) > 5:
             airframe.target.up_m = max(airframe.up_m, self.parameters["RTL_RETURN_ALT"])
         elif mode == px4.LAND:
-            airframe.target.up_m = -1
+            airframe.land()
+        elif mode == px4.MISSION:
+            self._navigator.begin()
 
     def _reposition(self, parameters: Sequence[float], place: LatLon | None) -> int:
         """The frame is ignored, and a target outside the fence is dropped without a word."""
@@ -128,25 +136,34 @@ class Commander:
         if has_moved and self.armed and not self.failsafe and not self._airframe.is_down:
             self.select(px4.POSITION)
 
-    def mission_changed(self) -> None:
+    def check_mission(self) -> None:
         if self.armed and self.mode == px4.MISSION and not self._navigator.is_feasible(self.parameters):
             self._enter(px4.HOLD)
 
     def tick(self, step_s: float) -> None:
         self.now_s += step_s
-        if not self.armed:
-            return
-        drained = self.battery_percent - 100 * step_s / self.parameters["SIM_BAT_DRAIN"]
-        self.battery_percent = max(drained, self.parameters["SIM_BAT_MIN_PCT"])
         airframe = self._airframe
+        if not self.armed:
+            airframe.fall(step_s, "its motors stopped in the air" if self.battery_percent else "its battery ran flat")
+            return
+        self._drain(step_s)
         self._watch_for_failures()
         self._steer(step_s)
         if self.now_s - self._armed_s > _SPOOL_UP_S:
             airframe.fly(step_s)
         self._has_flown |= not airframe.is_down
         self._down_s = self._down_s + step_s if airframe.is_down and self._has_flown else 0
-        if self._down_s > _AFTER_LANDING_S or (not self._has_flown and self.now_s - self._armed_s > _UNUSED_ARMING_S):
-            self._disarm()
+        is_unused = not self._has_flown and self.now_s - self._armed_s > _UNUSED_ARMING_S
+        is_flat = self._battery and not self.battery_percent
+        if self._down_s > _AFTER_LANDING_S or is_unused or is_flat or airframe.has_crashed:
+            self._disarm(force=True)
+
+    def _drain(self, step_s: float) -> None:
+        if self._battery:
+            percent_s, floor_percent = self._battery.drain_percent_s(self._airframe), 0.0
+        else:
+            percent_s, floor_percent = 100 / self.parameters["SIM_BAT_DRAIN"], self.parameters["SIM_BAT_MIN_PCT"]
+        self.battery_percent = max(self.battery_percent - percent_s * step_s, floor_percent)
 
     def _steer(self, step_s: float) -> None:
         airframe = self._airframe
@@ -154,9 +171,9 @@ class Commander:
             self._enter(mode)
         elif self.mode == px4.TAKEOFF and airframe.has_arrived:
             self.mode = px4.HOLD
-        elif self.mode == px4.RETURN and airframe.has_arrived and airframe.target.up_m >= 0:
+        elif self.mode == px4.RETURN and airframe.has_arrived:
             is_home = math.hypot(airframe.east_m, airframe.north_m) < 2
-            airframe.target = Target(0, 0, -1 if is_home else airframe.target.up_m)
+            airframe.target = Target(0, 0, -math.inf if is_home else airframe.target.up_m)
         elif self.mode == px4.POSITION and any(self._sticks):
             airframe.target = Target(
                 airframe.east_m + 20 * self._sticks[1], airframe.north_m + 20 * self._sticks[0], airframe.target.up_m

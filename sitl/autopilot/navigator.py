@@ -14,6 +14,7 @@ from skycache.geo.places import LatLon
 
 LOITER_FOREVER, LOITER_TIME, RETURN_TO_LAUNCH, NAV_DELAY, DO_JUMP = 17, 19, 20, 93, 177
 _PLACED = (px4.NAV_WAYPOINT, LOITER_FOREVER, LOITER_TIME, px4.NAV_LAND, px4.NAV_TAKEOFF)
+_CLIMBED_M = 0.8
 
 
 def place_of(item: Any) -> LatLon:
@@ -34,15 +35,21 @@ class Navigator:
         self._jumps: dict[int, int] = {}
         self._held_s = 0.0
         self._speed_m_s = CRUISE_M_S
+        self._is_aimed = self._climbs_first = False
 
-    def take_mission(self, items: list[Any]) -> None:
-        """An identical mission resets nothing; and with no item flagged as current, the old index stays."""
-        if _essence(items) != _essence(self.items):
+    def begin(self) -> None:
+        """On entering Mission mode it climbs straight up to its waypoint's altitude, but not on an upload in it."""
+        self._is_aimed, self._climbs_first = False, True
+
+    def take_mission(self, items: list[Any]) -> bool:
+        """Whether it is new. An identical one resets nothing; with no item flagged as current, the old index stays."""
+        if is_new := _essence(items) != _essence(self.items):
             self.items = items
             self.restart(next((item.seq for item in items if item.current), self.current))
+        return is_new
 
     def restart(self, seq: int) -> None:
-        self.current, self._jumps, self._held_s = seq, {}, 0
+        self.current, self._jumps, self._held_s, self._is_aimed = seq, {}, 0, False
 
     def take_fence(self, items: list[Any]) -> None:
         """One that leaves out home or the vehicle is stored, and then ignored."""
@@ -98,6 +105,7 @@ class Navigator:
             self._jumps[self.current], self.current = self._jumps.get(self.current, 0) + 1, int(item.param1)
         elif self._is_done(item, step_s):
             self.reached, self.current, self._held_s = self.current, self.current + 1, 0
+            self._is_aimed = False
         return None
 
     def _is_done(self, item: Any, step_s: float) -> bool:
@@ -105,24 +113,30 @@ class Navigator:
         if item.command == px4.DO_CHANGE_SPEED:
             self._speed_m_s = item.param2 if item.param2 > 0 else CRUISE_M_S
         elif item.command == NAV_DELAY:
-            airframe.target.up_m = -airframe.home_amsl_m if self._sinks_in_delays else airframe.target.up_m
+            if self._sinks_in_delays:
+                airframe.target.up_m, airframe.target.start = -airframe.home_amsl_m, None
             self._held_s += step_s
             return bool(self._held_s >= item.param1)
         elif item.command == px4.NAV_LAND:
-            airframe.aim(place_of(item), airframe.home_amsl_m + airframe.up_m, self._speed_m_s)
-            airframe.target.up_m = -1 if airframe.is_overhead else airframe.up_m
+            self._aim(place_of(item), airframe.home_amsl_m + airframe.up_m)
+            if airframe.is_overhead:
+                airframe.land()
             return airframe.is_down
         elif item.command in _PLACED:
-            airframe.aim(place_of(item), self._altitude_amsl_m(item), self._speed_m_s)
-            if (
-                self.reached is None
-                and airframe.up_m < airframe.target.up_m - 1
-                and airframe.target.up_m > 0
-                and airframe.up_m < 2.5
-            ):
-                airframe.target.east_m, airframe.target.north_m = airframe.east_m, airframe.north_m  # it climbs first
+            altitude_amsl_m = self._altitude_amsl_m(item)
+            self._climbs_first &= altitude_amsl_m - airframe.home_amsl_m > airframe.up_m + _CLIMBED_M
+            if self._climbs_first:
+                airframe.target.up_m = altitude_amsl_m - airframe.home_amsl_m
+                return False
+            self._aim(place_of(item), altitude_amsl_m)
             self._held_s += step_s * (airframe.has_arrived or self._held_s > 0)
             return item.command != LOITER_FOREVER and self._held_s > (
                 item.param1 if item.command != px4.NAV_TAKEOFF else 0
             )
         return True
+
+    def _aim(self, place: LatLon, altitude_amsl_m: float) -> None:
+        """Once for each item, so that a new mission's first leg runs from wherever the upload found the vehicle."""
+        if not self._is_aimed:
+            self._is_aimed = True
+            self._airframe.aim(place, altitude_amsl_m, self._speed_m_s)

@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 from pymavlink import mavutil
 from pymavlink.dialects.v20 import common as mavlink
@@ -10,9 +11,11 @@ from pymavlink.dialects.v20 import common as mavlink
 from onboard.flight.link import frames_in, new_parser
 from onboard.flight.mission import WireItem
 from sitl.autopilot.autopilot import Autopilot
+from sitl.autopilot.battery import Battery
 from skycache.geo import px4
-from skycache.geo.places import LatLon
-from tests.support.cockpit import HOME, HOME_AMSL_M, Cockpit, command_message
+from skycache.geo.places import FlatMap, LatLon
+from skycache.geo.terrain import Terrain
+from tests.support.cockpit import HOME, HOME_AMSL_M, Cockpit, command_message, item_message
 
 
 def digest(messages):
@@ -112,3 +115,119 @@ def test_a_fence_that_leaves_out_home_is_stored_and_ignored(alone):
     alone.upload([WireItem(5003, 5, 50, 0, *HOME.moved(500, 0).e7, 0)], 1, alone.as_pilot)
     alone.run(5)
     assert len(alone.autopilot.transfers.stored[1]) == 1 and alone.commander.system_status == px4.ACTIVE
+
+
+class Flyer:
+    """The stand-in with no gate, on a mission of (east, north, up) from home."""
+
+    def __init__(self, *points, **options):
+        self.said, self.track = [], []
+        self.autopilot = Autopilot(1, HOME, HOME_AMSL_M, lambda _, data: self.said.append(data), **options)
+        self.airframe, self.commander = self.autopilot.airframe, self.autopilot.commander
+        self.commander.parameters |= {"SIM_BAT_DRAIN": 9000.0, "MIS_DIST_1WP": 0.0}
+        self.run(2)
+        self.upload(*points)
+        self.tell(command_message(px4.ARM_DISARM, 1))
+        self.tell(command_message(px4.DO_SET_MODE, 1, 4, 4))
+
+    def tell(self, message):
+        self.autopilot.hear("companion", *frames_in(new_parser(), message.pack(mavlink.MAVLink(None, 1, 191))))
+
+    def upload(self, *points):
+        items = [WireItem(px4.DO_CHANGE_SPEED, 2, 1, 12, 0, 0, 0)]
+        items += [WireItem(px4.NAV_WAYPOINT, 5, 0, 0, *HOME.moved(*at).e7, HOME_AMSL_M + up) for *at, up in points]
+        self.tell(mavlink.MAVLink_mission_count_message(1, 1, len(items), 0))
+        for seq, item in enumerate(items):
+            self.tell(item_message(seq, item, 0))
+
+    def run(self, duration_s, until=lambda: False):
+        for step in range(round(duration_s / 0.2)):
+            self.autopilot.tick(0.2)
+            self.track.append((self.airframe.east_m, self.airframe.north_m, self.airframe.up_m))
+            if until():
+                return step * 0.2
+        return None
+
+    def finish(self):
+        return self.run(2000, lambda: self.commander.mode != px4.MISSION)
+
+
+def slope_to_the_east(rise):
+    flat = FlatMap(HOME)
+    heights = np.float32([[HOME_AMSL_M - 2000 * rise, HOME_AMSL_M + 2000 * rise]] * 2)
+    return Terrain(*flat.degrees(-2000, -2000), 4000 / flat.north_m_deg, 4000 / flat.east_m_deg, heights)
+
+
+@pytest.mark.parametrize(("across_m", "rise_m"), [(1000, 100), (300, 150), (300, -150), (600, 0)])
+def test_it_keeps_to_a_sloping_leg_and_takes_as_long_as_px4(across_m, rise_m):
+    flyer = Flyer((0, -100, 200), (0, 0, 200), (across_m, 0, 200 + rise_m))
+    flyer.run(200, lambda: flyer.autopilot.navigator.reached == 2)
+    flyer.track.clear()
+    measured_s = max(across_m / 11.7 + 5.5, rise_m / 3 + 3.5, -rise_m / 1.5 + 3.5)
+    assert flyer.finish() == pytest.approx(measured_s, abs=5)
+    assert max(abs(up_m - 200 - rise_m * east_m / across_m) for east_m, _, up_m in flyer.track) < 2
+
+
+def test_it_climbs_first_on_entering_mission_mode():
+    flyer = Flyer((500, 0, 90))
+    flyer.run(100, lambda: flyer.airframe.east_m > 1)
+    assert flyer.airframe.up_m > 89
+
+
+@pytest.mark.parametrize(("north_m", "strays"), [(0, False), (1000, True)])
+def test_a_new_mission_to_one_side_sends_it_to_the_altitude_of_the_legs_end(north_m, strays):
+    flyer = Flyer((2000, 0, 100))
+    flyer.run(100, lambda: flyer.airframe.east_m > 300)
+    start, flyer.track = flyer.track[-1], []
+    flyer.upload((start[0] + 1000 - north_m, north_m, 50))
+    assert flyer.finish()
+    below_m = max(100 - 0.05 * math.dist(at[:2], start[:2]) - at[2] for at in flyer.track)
+    assert below_m > 25 if strays else below_m < 2
+
+
+@pytest.mark.parametrize(("datum_error_m", "crashes"), [(0, False), (40, True)])
+def test_it_flies_below_home_and_a_wrong_datum_puts_it_into_the_ground(datum_error_m, crashes):
+    flyer = Flyer((0, 0, 70), (1000, 0, -70), terrain=slope_to_the_east(-0.1), datum_error_m=datum_error_m)
+    flyer.finish()
+    assert flyer.airframe.has_crashed == crashes and flyer.airframe.up_m < -65
+
+
+def test_a_crash_is_final_and_is_reported():
+    flyer = Flyer((1000, 0, 30), terrain=slope_to_the_east(0.1))
+    flyer.finish()
+    flyer.tell(command_message(px4.ARM_DISARM, 1))
+    flyer.run(5)
+    assert flyer.airframe.east_m == pytest.approx(300, abs=10) and not flyer.commander.armed
+    assert b"flew into the ground" in b"".join(flyer.said)
+
+
+def test_a_landing_away_from_home_is_no_crash():
+    flyer = Flyer((500, 0, 30), terrain=slope_to_the_east(-0.1))
+    flyer.finish()
+    flyer.tell(command_message(px4.NAV_LAND))
+    assert flyer.run(200, lambda: not flyer.commander.armed)
+    assert not flyer.airframe.has_crashed and flyer.airframe.up_m == pytest.approx(-50, abs=1)
+
+
+def test_climbing_and_wind_cost_charge_and_disarming_gives_none_back():
+    def spent_percent(rise_m, wind_m_s):
+        flyer = Flyer((0, 0, 5), (-1200, 0, 5 + rise_m), battery=Battery(1000, 12, wind_m_s))
+        flyer.finish()
+        flyer.tell(command_message(px4.ARM_DISARM, 0, 21196))
+        return 100 - flyer.commander.battery_percent
+
+    level = spent_percent(0, 0)
+    assert level == pytest.approx(11, abs=0.5)
+    assert spent_percent(250, 0) > 1.15 * level < spent_percent(0, 8)
+
+
+def test_it_falls_when_its_battery_is_flat():
+    flyer = Flyer((0, 0, 100), battery=Battery(60, 12))
+    assert flyer.run(70, lambda: flyer.airframe.has_crashed) and "flat" in flyer.airframe.crash
+
+
+def test_ten_kilometres_on_its_own_map_are_ten_on_the_earth():
+    flyer = Flyer((7000, 7200, 30))
+    flyer.finish()
+    assert HOME.distance_m(flyer.airframe.place) == pytest.approx(math.hypot(*flyer.track[-1][:2]), abs=0.5)
+    assert flyer.airframe.place.distance_m(HOME.moved(7000, 7200)) < 2.5
