@@ -12,15 +12,20 @@ from pydantic import BaseModel
 
 from coordinator import passwords
 from coordinator.mission.file import Mission, MissionNode
+from coordinator.mission.ground import terrain_of
 from skycache.config.address import Address
 from skycache.config.settings import FORMAT, merged
 from skycache.config.text import read_text
 from skycache.errors import UserError
 from skycache.geo.flight_limits import FlightLimits
+from skycache.geo.terrain import Terrain
+from skycache.geo.terrain_files import terrain_files, write_terrain
 from skycache.protocol.envelopes import Role
 from skycache.protocol.keys import COORDINATOR, Identity, write_private
 
 Table = dict[str, Any]
+
+TERRAIN = "terrain.tif"
 
 
 def _table(model: BaseModel, only: set[str] | None = None) -> Table:
@@ -71,6 +76,8 @@ def node_table(mission: Mission, node: MissionNode) -> Table:
         table["library"] = node.library
     if node.autopilot and mission.flight:
         table["flight"] = {"connection": node.autopilot, **_table(mission.flight, set(FlightLimits.model_fields))}
+        if mission.terrain:
+            table["flight"]["terrain"] = TERRAIN
     return merged(table, node.settings)
 
 
@@ -93,6 +100,7 @@ def coordinator_table(mission: Mission) -> Table:
         "data": "data",
         "listen": _listening(own.address, own.port),
         "tolerable_delay": mission.tolerable_delay_s,
+        **({"terrain": TERRAIN} if mission.terrain else {}),
         **_table(own, {"database", "base_map", "plan_every_s"}),
         **{name: _table(part) for name in ("planner", "radio", "flight") if (part := getattr(mission, name))},
         "area": [_table(area) for area in mission.areas],
@@ -140,8 +148,22 @@ def make_keys(key: Path, out: Path, operators: tuple[str, ...], nodes: Mapping[s
     return authority
 
 
+def _hand_out(terrain: Terrain | None, mission: Mission, out: Path) -> None:
+    """The same piece to all, so that a gate and the planner cannot disagree about the ground."""
+    sources = {file.resolve() for file in terrain_files(mission.terrain)}
+    for name, needs_it in {COORDINATOR: True, **{node.name: bool(node.autopilot) for node in mission.node}}.items():
+        path = out / name / TERRAIN
+        if path.resolve() in sources:
+            raise UserError(f"init writes {path}, so it cannot be the mission's terrain; move it out of {out}")
+        if terrain and needs_it:
+            write_terrain(path, terrain)
+        else:
+            path.unlink(missing_ok=True)
+
+
 def provision(mission: Mission, out: Path) -> dict[str, Path]:
     """Each member's settings file, by its name."""
+    terrain = terrain_of(mission)
     try:
         make_keys(
             out / COORDINATOR / "coordinator.key",
@@ -149,6 +171,7 @@ def provision(mission: Mission, out: Path) -> dict[str, Path]:
             mission.operators,
             {node.name: node.role for node in mission.node},
         )
+        _hand_out(terrain, mission, out)
         operator = {"format": FORMAT, "key": "operator.key", "coordinator": _coordinators(mission)}
         return {
             COORDINATOR: write_table(out / COORDINATOR / "coordinator.toml", coordinator_table(mission)),

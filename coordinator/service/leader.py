@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from coordinator.movement.orders import Desk, Papers
 from coordinator.planning.ferry.loading import lacking
@@ -23,6 +24,8 @@ from coordinator.service.state.fleet import Fleet
 from coordinator.service.state.snapshot import Seen, Surveyor
 from coordinator.settings import CoordinatorSettings, Station
 from skycache.errors import UserError
+from skycache.geo.terrain import Terrain
+from skycache.geo.terrain_files import read_terrain, terrain_files
 from skycache.protocol.cards import ENVELOPE
 from skycache.protocol.envelopes import KINDS, Envelope, Kind
 from skycache.protocol.keys import Identity
@@ -53,18 +56,23 @@ class Coordinator:
         self.news = Signal()  # for everyone
         self.mail: defaultdict[str, Signal] = defaultdict(Signal)  # for one node
         self.world: World | None = None
+        self.terrain: Terrain | None = None
         self.progress: dict[str, tuple[int, int]] = {}  # by node: objects planned, and those of them that it lacks
         self.planning_s = 0.0
         self.plans_issued = 0
         self._surveyor, self._planner = Surveyor(settings), Planner(settings.planner)
         self._gists: dict[str, tuple[int, int]] = {}
         self._stored_papers = ""
+        self._terrain_files: list[tuple[Path, int, int]] = []  # each with its size and date
         self._direct: set[str] = set()
         self._carriers: set[str] = set()
         self.apply(settings)
         self.mailbag.on_change += [self.librarian.open, self._announce]
 
     def apply(self, settings: CoordinatorSettings) -> None:
+        files = [(file, file.stat().st_size, file.stat().st_mtime_ns) for file in terrain_files(settings.terrain)]
+        if files != self._terrain_files:
+            self.terrain, self._terrain_files = read_terrain(settings.terrain) if files else None, files
         if settings.planner != self._surveyor.settings.planner:
             self._surveyor, self._planner = Surveyor(settings), Planner(settings.planner)
         self.settings = self._surveyor.settings = self.dispatch.settings = settings
