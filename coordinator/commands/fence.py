@@ -4,13 +4,16 @@ import argparse
 import json
 from pathlib import Path
 
+from skycache.config.text import printable
 from skycache.geo import plane
 from skycache.geo.fence import Zone
-from skycache.geo.fence_files import read_fence
+from skycache.geo.fence_files import NamedZone, read_named_zones
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="a .plan, .waypoints, GeoJSON, KML or KMZ file")
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="a .plan, .waypoints, .fen, .poly, GeoJSON, KML, KMZ or shapefile"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -24,13 +27,19 @@ def _describe(zone: Zone) -> str:
     )
 
 
+def _fields(named: NamedZone) -> dict[str, object]:
+    name = {"name": named.drawn.name} if named.drawn.name else {}
+    return name | named.zone.model_dump(mode="json", exclude_none=True)
+
+
 def run(arguments: argparse.Namespace) -> int:
-    zones = read_fence(arguments.file)
+    zones = read_named_zones(arguments.file)
     if arguments.json:
-        print(json.dumps({"zones": [zone.model_dump(mode="json", exclude_none=True) for zone in zones]}))
+        print(json.dumps({"zones": list(map(_fields, zones))}))
         return 0
-    for number, zone in enumerate(zones, 1):
-        print(f"{number}. {_describe(zone)}")
-    if not any(zone.inclusion for zone in zones):
+    for number, zone, drawn in zones:
+        title = " ".join(filter(None, [printable(drawn.name), "" if drawn.marked else "(not marked)"]))
+        print(f"{number}. {title and title + ': '}{_describe(zone)}")
+    if not any(each.zone.inclusion for each in zones):
         print("There is no zone to stay inside, so no aircraft would fly by this fence.")
     return 0

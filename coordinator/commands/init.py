@@ -2,10 +2,13 @@
 
 import argparse
 import json
+import logging
 from pathlib import Path
 
 from coordinator.mission.file import read_mission
 from coordinator.mission.provision import provision
+
+log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,15 +24,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    mission = read_mission(arguments.mission)
+    mission = read_mission(arguments.mission, quiet=True)
+    warnings = mission.input_warnings()
     files = provision(mission, arguments.out)
     if arguments.json:
         communities = [each.model_dump(mode="json") for each in mission.areas]
-        print(json.dumps({"configs": {name: str(path) for name, path in files.items()}, "communities": communities}))
+        configs = {name: str(path) for name, path in files.items()}
+        print(json.dumps({"configs": configs, "communities": communities, "warnings": warnings}))
     else:
         print(*files.values(), sep="\n")
         print(
             "Give each member its own folder and no other. The coordinator's key signs every order: "
             "keep it off the drones."
         )
+    for warning in warnings:  # last, where they are seen
+        log.warning("%s", warning)
     return 0

@@ -4,12 +4,13 @@ import difflib
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from coordinator.mission.communities import read_communities
 from coordinator.planning.placement.settings import StrategySettings
 from coordinator.settings import Area, Flight, Radio
 from skycache.config.address import DEFAULT_COORDINATOR_PORT, Address
+from skycache.config.cautions import gathering
 from skycache.config.connection import Connection
 from skycache.config.settings import (
     Duration,
@@ -121,6 +122,11 @@ class Mission(SettingsFile):
     radio: Radio = Radio()
     flight: Flight | None = None
     node: tuple[MissionNode, ...] = Field(min_length=1, max_length=2000)
+    _input_warnings: tuple[str, ...] = PrivateAttr(())
+
+    def input_warnings(self) -> list[str]:
+        """What was guessed or left out in reading its communities and its fence."""
+        return list(self._input_warnings)
 
     @property
     def areas(self) -> list[Area]:
@@ -173,7 +179,15 @@ def _require_unique(names: list[tuple[str, str]]) -> None:
         seen.add(name.casefold())
 
 
-def read_mission(path: Path) -> Mission:
+def read_mission(path: Path, *, quiet: bool = False) -> Mission:
+    """Its `input_warnings` are logged too, unless the caller will show them and asks for `quiet`."""
+    with gathering(quiet=quiet) as warnings:
+        mission = _read(path)
+    mission._input_warnings = tuple(warnings)
+    return mission
+
+
+def _read(path: Path) -> Mission:
     mission = validated(Mission, read_table(path), path, {})
     places = [(place_in(path, ("community", at)), each) for at, each in enumerate(mission.community)]
     for where, row in read_communities(mission.communities) if mission.communities else ():

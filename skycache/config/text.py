@@ -2,8 +2,12 @@
 
 import codecs
 import re
+import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
+from skycache.config.cautions import caution
+from skycache.config.code_pages import likeliest_code_page
 from skycache.config.units import format_size
 from skycache.errors import UserError
 
@@ -49,6 +53,21 @@ def decode(data: bytes, path: Path, declared: str | None = None) -> str:
     return re.sub("\r{0,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
+def guessed_encoding(data: bytes, path: Path) -> str | None:
+    """The code page of text that is not Unicode, if one fits. No file says which, so the guess is shown."""
+    if encoding_of(data) != "utf-8" or data.startswith(codecs.BOM_UTF8):
+        return None
+    try:
+        data.decode()
+    except UnicodeError:
+        if code_page := likeliest_code_page(data):
+            examples = dict.fromkeys(word for word in re.findall(r"\w+", data.decode(code_page)) if not word.isascii())
+            shown = f", which gives {listed([f'{word!r:.40}' for word in examples], 4)}" if examples else ""
+            caution(f"{path} is read as {code_page}{shown}; if that is wrong, save it as UTF-8")
+        return code_page
+    return None
+
+
 def read_text(path: Path) -> str:
     return decode(read_bytes(path), path)
 
@@ -56,3 +75,14 @@ def read_text(path: Path) -> str:
 def printable(text: str) -> str:
     """Someone else's text, made safe for a terminal."""
     return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "\ufffd", text)
+
+
+def words_of(text: str) -> list[str]:
+    """In lower case and without accents, however they were joined: `noFly_Zone2` is no, fly, zone, 2."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if unicodedata.category(c) not in ("Mn", "Mc", "Cf"))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", plain)
+    return re.findall(r"[^\W\d_]+|\d+", spaced.casefold())
+
+
+def listed(items: Sequence[str], most: int = 12, between: str = ", ") -> str:
+    return between.join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")

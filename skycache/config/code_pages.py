@@ -1,0 +1,68 @@
+"""Which code page a text is in, by which makes words of it. A list of names is too short for the usual detectors."""
+
+import re
+from collections.abc import Iterable
+
+# The letters beyond ASCII that go together in one language. The first that fits best wins.
+_WESTERN = ("áéíóúüñ", "àâçéèêëîïôùûœ", "áàâãçéêíóôõú", "äöüßé", "àèéìòóùíïç", "åäöæøé")
+_LATIN = {
+    "Windows-1252": _WESTERN,
+    "Windows-1250": ("ąćęłńóśźż", "áäčďéěíľňóôřšťúůýž", "čćđšž", "áéíóöőúüű", "ăâîşţ"),
+    "Windows-1254": ("çğıİöşüâî",),
+    "Windows-1257": ("ąčęėįšųūž", "āčēģīķļņšūž"),
+    "cp850": _WESTERN,
+    "mac-roman": _WESTERN,
+}
+# Nearly every byte is a letter in these, so only each script's commonest count.
+_OTHER = {
+    "Windows-1251": "оеаинтсрвлкмдпуі",
+    "Windows-1253": "αάοόιίεέτσςνηήρκλμπ",
+    "Windows-1256": "اليمونرتبةعدسحقك",
+    "Windows-1255": "יוהלארתבמשנםע",
+    "cp874": "านรอกเงมยลวดบ้่ัีห",
+    "koi8-r": "оеаинтсрвлкмдпу",
+    "cp866": "оеаинтсрвлкмдпу",
+}
+_SIGNS = "\u00a0°º²±–—‘’“”«»…€´"
+_SAMPLE_BYTES = 1 << 16
+
+
+def _words(data: bytes, code_page: str) -> list[str]:
+    """Those with a letter beyond ASCII."""
+    signs = _SIGNS.replace("º", "") if code_page in _OTHER else _SIGNS
+    text = data[:_SAMPLE_BYTES].decode(code_page)
+    # A sign that runs into a small letter is more likely another code page's letter.
+    text = re.sub(f"[{signs}](?![a-z])|(?<![a-z])[“‘«]|[’\u00a0]", " ", text)
+    return [word for word in re.findall("[A-Za-z\x80-\U0010ffff]+", text) if not word.isascii()]
+
+
+def _share(words: list[str], letters: str, *, latin: bool) -> float:
+    """Of the letters beyond ASCII, those that are among `letters` and stand in something like a word."""
+    fitting = count = 0
+    for word in words:
+        beyond = [letter for letter in word if not letter.isascii()]
+        one_script = len(beyond) < max(len(word), 3) if latin else len(beyond) == len(word) > 1
+        count += len(beyond)
+        if one_script and (word.isupper() or word[1:] == word[1:].lower()):
+            fitting += sum(letter in letters or letter.lower() in letters for letter in beyond)
+    return fitting / count if count else 1
+
+
+def _scores(data: bytes) -> Iterable[tuple[float, str]]:
+    for code_page in (*_LATIN, *_OTHER):
+        try:
+            data.decode(code_page)
+        except UnicodeError:
+            continue
+        words = _words(data, code_page)
+        if code_page in _OTHER:
+            yield _share(words, _OTHER[code_page], latin=False), code_page
+            continue
+        best = max(_share(words, letters, latin=True) for letters in _LATIN[code_page])
+        mixed = _share(words, "".join(_LATIN[code_page]), latin=True)  # a list may have names in several languages
+        yield max(best, 0.95 * mixed), code_page
+
+
+def likeliest_code_page(data: bytes) -> str | None:
+    score, code_page = max(_scores(data), key=lambda each: each[0])
+    return code_page if score >= 0.7 else None
