@@ -10,6 +10,7 @@ _LATIN = {
     "Windows-1250": ("ąćęłńóśźż", "áäčďéěíľňóôřšťúůýž", "čćđšž", "áéíóöőúüű", "ăâîşţ"),
     "Windows-1254": ("çğıİöşüâî",),
     "Windows-1257": ("ąčęėįšųūž", "āčēģīķļņšūž"),
+    "cp1252": ("áðéíóúýþæö",),  # Icelandic has the bytes of Turkish, and far fewer speakers
     "cp850": _WESTERN,
     "mac-roman": _WESTERN,
 }

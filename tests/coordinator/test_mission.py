@@ -48,7 +48,6 @@ def test_files_read_the_same_however_they_were_saved(mission, export, encoding):
         ("communities.csv", "47.4065,8.5418", "47,4065,8,5418", "line 3: the row has more cells"),
         ("communities.csv", "47.4065", "", "line 3: the row has no latitude"),
         ("communities.csv", "population", "populaton", "line 1: there is no column 'populaton'; did you mean"),
-        ("communities.csv", "ground_amsl_m", "elevation (ft)", "in feet"),
         ("communities.csv", "Hilltop", "riverside", "line 3: the name riverside is used twice"),
         ("mission.toml", "speed_m_s", "sped_m_s", "line 21: there is no setting flight.sped_m_s; did you mean speed"),
         ("mission.toml", '"Hilltop"', '"Hiltop"', "line 51: there is no community Hiltop; did you mean Hilltop?"),

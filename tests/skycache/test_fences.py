@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from skycache.errors import UserError
 from skycache.geo.airspace import Airspace
 from skycache.geo.fence import Zone, zones_around
-from skycache.geo.fence_files import read_fence
+from skycache.geo.fence_files import read_fence, read_named_zones, zones_from_setting
 from skycache.geo.fence_items import items_of, shapes_of
 from skycache.geo.places import LatLon
 from tests.support.daemons import refusal, skycache
+from tests.support.shapefiles import UTM, write_shapefile, zipped
 
 OUTER = [(47.0, 8.0), (47.0, 8.02), (47.02, 8.02), (47.02, 8.0)]
 HOLE = [(47.005, 8.005), (47.005, 8.007), (47.007, 8.006)]
@@ -87,6 +88,169 @@ def test_a_no_fly_zone_is_known_by_its_name_and_one_with_none_is_pointed_out(tmp
     assert not caplog.text
     assert read(tmp_path, TEXTS["kml"].replace("No fly", "Helipad"))[2].inclusion
     assert "zone 3 lies within zone 1" in caplog.text
+
+
+def collection(*features):
+    return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+AREA = feature("Polygon", [ring(OUTER)], name="Operating area")
+
+
+def beside_the_area(properties):
+    return collection(
+        AREA, feature("Polygon", [ring(HOLE)], **(properties if isinstance(properties, dict) else {"name": properties}))
+    )
+
+
+@pytest.mark.parametrize(
+    "mark",
+    [
+        *("NOFLY", "nfz_1", "KeepOut", "Airport - do not fly", "Don’t fly here", "No drones", "Exclusion zone"),
+        *(
+            "Flying not allowed",
+            "Permit required",
+            "Avoid - power lines",
+            "Flugverbotszone",
+            "No-fly near operating area",
+        ),
+        *({"restriction": each} for each in ("PROHIBITED", "REQ_AUTHORISATION", "CONDITIONAL")),
+        {"type": "REQ_AUTHORIZATION"},
+        {"name": "Flight area", "Restriction": "prohibited"},
+        {"description": "Do not fly here"},
+        {"no_fly": True},
+        {"allowed": "no"},
+    ],
+    ids=str,
+)
+def test_the_usual_marks_make_a_no_fly_zone(tmp_path, caplog, mark):
+    assert read(tmp_path, beside_the_area(mark)) == ZONES[:2]
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "mark",
+    [
+        *("Unrestricted", "Non-restricted", "No restrictions", "Not a no-fly zone", "Flight area (excluding the NFZ)"),
+        {"restriction": "NO_RESTRICTION"},
+        {"restricted": False},
+        {"restriction": "REQ_AUTHORISATION", "inclusion": True},
+    ],
+    ids=str,
+)
+def test_a_restriction_that_is_denied_is_none(tmp_path, caplog, mark):
+    assert read(tmp_path, beside_the_area(mark))[1].inclusion
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("name", ["School", "Airport", "Reno flying club", "Casino go-karts", "Exclusive use"])
+def test_a_zone_that_is_not_clearly_marked_is_named(tmp_path, caplog, name):
+    astride = [(47.01, 8.01), (47.01, 8.03), (47.015, 8.03)]
+    assert read(tmp_path, collection(AREA, feature("Polygon", [ring(astride)], name=name)))[1].inclusion
+    assert f"read as a place to fly: zone 2 ({name!r})" in caplog.text
+
+
+def test_what_encloses_nothing_is_named(tmp_path, caplog):
+    others = feature("LineString", ring(HOLE), name="Cable"), feature("Point", [8, 47], name="Mast")
+    assert read(tmp_path, collection(AREA, *others, {"type": "Feature", "geometry": None})) == ZONES[:1]
+    assert "not used: 'Cable', 'Mast', 4" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("properties", "limit"),
+    [
+        ({"max_altitude_ft": 200}, "up to 61 m"),
+        ({"maxAlt": "200ft"}, "up to 61 m"),
+        ({"CEILING": 100, "UNIT": "Feet"}, "up to 30.5 m"),
+        ({"ceiling": 0}, "up to '0'"),
+        ({"upperLimit": 50, "uomDimensions": "M", "upperVerticalReference": "AGL"}, "up to 50 m above ground"),
+        ({"min_height_m": 40}, "from 40 m"),
+        ({"description": "Stay below 45 m AGL"}, "up to 45 m above ground"),
+    ],
+)
+def test_a_height_limit_is_said_not_to_be_obeyed(tmp_path, caplog, properties, limit):
+    assert read(tmp_path, collection(feature("Polygon", [ring(OUTER)], **properties))) == ZONES[:1]
+    assert f"height limit is not obeyed: zone 1 {limit};" in caplog.text
+
+
+def test_a_low_pocket_within_the_area_is_kept_out_of(tmp_path, caplog):
+    assert read(tmp_path, beside_the_area({"name": "Approach", "max_height_m": 30})) == ZONES[:2]
+    assert "read as no-fly at every height" in caplog.text and "('Approach') up to 30 m" in caplog.text
+
+
+ED269 = {
+    "title": "UAS zones",
+    "features": [
+        {
+            "identifier": name,
+            "type": "COMMON",
+            "restriction": restriction,
+            "zoneAuthority": [{"name": "CAA"}],
+            "geometry": [{"uomDimensions": "M", "lowerLimit": 0, "upperLimit": 120, "horizontalProjection": outline}],
+        }
+        for name, restriction, outline in (
+            ("Prison", "PROHIBITED", {"type": "Polygon", "coordinates": [ring(HOLE)]}),
+            ("Clinic", "REQ_AUTHORISATION", {"type": "Circle", "center": CENTRE[::-1], "radius": 50}),
+        )
+    ],
+}
+ED318 = [
+    feature("Polygon", [ring(HOLE)], name=[{"text": "Prison", "lang": "en"}], type="PROHIBITED"),
+    feature("Point", CENTRE[::-1], name=[{"text": "Clinic", "lang": "en"}], type="CONDITIONAL"),
+]
+ED318[1]["geometry"] |= {"extent": {"subType": "Circle", "radius": 50}, "layer": {"upper": 120, "lower": 0, "uom": "m"}}
+
+
+@pytest.mark.parametrize("text", [json.dumps(ED269), collection(*ED318)], ids=["ED-269", "ED-318"])
+def test_an_authoritys_zones_are_no_fly_and_join_the_operators_area(tmp_path, caplog, text):
+    (tmp_path / "zones.json").write_text(text)
+    (tmp_path / "area.json").write_text(collection(AREA))
+    assert [each.drawn.name for each in read_named_zones(tmp_path / "zones.json")] == ["Prison", "Clinic"]
+    assert zones_from_setting(["area.json", "zones.json"], tmp_path) == ZONES
+    assert "kept out of at every height" in caplog.text and "('Clinic') up to 120 m" in caplog.text
+
+
+def test_a_shapefile_is_read_zipped_or_not_and_refused_if_projected(tmp_path):
+    features = [
+        ({"type": "Polygon", "coordinates": [ring(corners)]}, {"NAME": name, "RESTRICTIO": restriction})
+        for corners, name, restriction in ((OUTER, "Vallée", ""), (HOLE, "Prison", "PROHIBITED"))
+    ]
+    path = write_shapefile(tmp_path / "zones.shp", features)
+    for file in (path, zipped(path)):
+        found = [(each.drawn.name, each.zone.inclusion, set(each.zone.polygon)) for each in read_named_zones(file)]
+        assert found == [("Vallée", True, set(OUTER)), ("Prison", False, set(HOLE))]
+    with pytest.raises(UserError, match=r"UTM_Zone_32N.*EPSG:4326"):
+        read_fence(write_shapefile(tmp_path / "utm.shp", features, system=UTM))
+    path.write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(UserError, match="damaged"):
+        read_fence(path)
+    path.with_suffix(".dbf").unlink()
+    with pytest.raises(UserError, match=r"zones\.dbf is missing"):
+        read_fence(path)
+
+
+@pytest.mark.parametrize("between", [" ", "\t", ",", ", "])
+@pytest.mark.parametrize("places", [[CENTRE, *OUTER, OUTER[0]], [*OUTER, OUTER[0]], OUTER, [CENTRE, *OUTER]])
+def test_ardupilots_plain_fence_is_read_without_its_return_point(tmp_path, caplog, places, between):
+    text = "#saved by APM Planner\r\n" + "".join(f"{north}{between}{east}\r\n" for north, east in places)
+    assert read(tmp_path, text) == ZONES[:1]
+    assert ("not closed" in caplog.text) == (places[-1] != OUTER[0])
+
+
+def test_the_command_prints_names(tmp_path):
+    (file := tmp_path / "fence.geojson").write_text(beside_the_area("Airport - do not fly"))
+    assert "2. Airport - do not fly: keep out of a polygon" in skycache("fence", file).stdout
+    zones = json.loads(skycache("fence", file, "--json").stdout)["zones"]
+    assert [zone["name"] for zone in zones] == ["Operating area", "Airport - do not fly"]
+
+
+@pytest.mark.parametrize(
+    ("name", "sides", "warned"),
+    [("straddling-airport", [True, False], False), ("unrestricted", [True], False), ("ceiling-ft", [True], True)],
+)
+def test_fences_from_the_field(shared, caplog, name, sides, warned):
+    assert [zone.inclusion for zone in read_fence(shared / f"inputs/{name}.geojson")] == sides
+    assert ("not obeyed" in caplog.text) == warned
 
 
 def test_a_kmz_and_a_plan_of_the_first_version(tmp_path):

@@ -40,7 +40,9 @@ def read_named_zones(path: Path) -> list[NamedZone]:
 
 
 def zones_from_setting(value: Any, folder: str | Path) -> tuple[Zone, ...]:
-    """A setting holds the name of a file, or the zones themselves. Raises ValueError."""
+    """A setting holds the name of a file, a list of names, or the zones themselves. Raises ValueError."""
+    if isinstance(value, list) and value and all(isinstance(name, str) for name in value):
+        value = [zone for name in value for zone in zones_from_setting(name, folder)]
     if isinstance(value, str | Path):
         try:
             return read_fence(Path(folder, Path(value).expanduser()))
@@ -54,11 +56,11 @@ def zones_from_setting(value: Any, folder: str | Path) -> tuple[Zone, ...]:
 def _drawn(path: Path) -> Iterator[Drawn]:
     data = read_bytes(path)
     if (features := binary_features(data, path)) is not None:
-        return from_features(features)
+        return from_features(features, path)
     text = text_in(data, path)
     start = text.lstrip()
     if start.startswith("<"):
-        return from_features(from_kml(start))
+        return from_features(from_kml(start), path)
     if start.upper().startswith("QGC WPL"):
         return from_waypoints(text)
     if is_point_list(text):
@@ -69,5 +71,5 @@ def _drawn(path: Path) -> Iterator[Drawn]:
     if isinstance(document, dict) and ("fileType" in document or "geoFence" in document):
         return from_plan(document)
     if is_geojson(document):
-        return from_features(from_geojson(document))
+        return from_features(from_geojson(document), path)
     raise ValueError(f"this JSON is neither a plan nor GeoJSON; give {_FORMATS}")

@@ -1,22 +1,40 @@
 """Zones from what is drawn on a map."""
 
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from pathlib import Path
 from typing import Any
 
-from skycache.config.text import words_of
+from skycache.config.cautions import caution
+from skycache.config.text import listed, words_of
 from skycache.geo.fence import MAX_ZONES
 from skycache.geo.fence_files.drawn import Drawn
 from skycache.geo.fence_files.heights import height_limits
 from skycache.geo.fence_files.marks import NAME_KEYS, mark_of
 from skycache.geo.maps.feature import METRES_PER_FOOT, Feature, text_of
 
+_CURE = "a zone is a polygon, or a point with a radius_m"
 _RADII_M = {"radiusm": 1, "radius": 1, "radiuskm": 1000, "radiusft": METRES_PER_FOOT, "radiusnm": 1852}
 
 
-def from_features(features: Iterable[Feature]) -> Iterator[Drawn]:
-    """It stops one past the limit, which is enough to refuse the file."""
-    return islice((zone for feature in features for zone in _zones(feature)), MAX_ZONES + 1)
+def from_features(features: Iterable[Feature], path: Path) -> Iterator[Drawn]:
+    """It stops once past the limit, which is enough to refuse the file."""
+    count, unused = 0, []
+    for number, feature in enumerate(features, 1):
+        if not (zones := list(_zones(feature))):
+            unused.append(repr(_name(_properties(feature))[:60] or number))
+        yield from zones
+        if (count := count + len(zones)) > MAX_ZONES:
+            return
+    if unused:
+        caution(f"{path}: these features enclose nothing, and are not used: {listed(unused)}; {_CURE}")
+
+
+def _properties(feature: Feature) -> dict[str, Any]:
+    return {"".join(words_of(key)): value for key, value in feature.properties.items()}
+
+
+def _name(properties: dict[str, Any]) -> str:
+    return next(filter(None, (text_of(properties.get(key)) for key in (*NAME_KEYS, "identifier", "id"))), "")
 
 
 def _radius_m(properties: dict[str, Any]) -> Any:
@@ -27,8 +45,8 @@ def _radius_m(properties: dict[str, Any]) -> Any:
 
 
 def _zones(feature: Feature) -> Iterator[Drawn]:
-    properties = {"".join(words_of(key)): value for key, value in feature.properties.items()}
-    name = next(filter(None, (text_of(properties.get(key)) for key in (*NAME_KEYS, "identifier", "id"))), "")
+    properties = _properties(feature)
+    name = _name(properties)
     mark = mark_of(properties, feature.folders, feature.layer)
     drawn = Drawn({}, name, mark.clear, mark.doubt, height_limits(feature.properties))
     for rings in feature.polygons:

@@ -1,4 +1,4 @@
-"""The height limits that a file puts on a zone. They are read only to be reported."""
+"""The height limits that a file puts on a zone. A `Zone` has no heights, so they are only reported."""
 
 import re
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ _UPPER = re.compile(
     r"|max ?(?:z|elev\w*)|z ?max|^(?:top|limite?)(?: m| ft)?$)\b"
 )
 _ABOUT = re.compile(r"unit|uom|ref|datum|code|desc|mode|type")  # a key that says how to read a limit
+_NO_LIMIT = re.compile(r"$|-|unl|no|null|n/a", re.IGNORECASE)
 _NUMBER = r"\d+(?:[ ,]\d{3}(?!\d))*(?:[.,]\d+)?"
 _IN_PROSE = re.compile(
     rf"\b(?:max\w*|ceiling|limit\w*|up to|below|under|above|higher than|restricted to|plafond|techo|{_HEIGHT})\b"
@@ -62,8 +63,10 @@ def _keyed(properties: dict[str, Any]) -> Iterator[HeightLimit]:
         # A unit may be in the value, in the key, or under a key of its own, for this limit or for both.
         own = [text for name, text in about.items() if name.split()[0] == key.split()[0]]
         both = [text for name, text in about.items() if not re.search("upper|lower", name)]
-        if height := _height(text_of(value), [re.sub(r"(?<=\w)ft$", " ft", key), *own, *both]):
+        if height := _height(text := text_of(value), [re.sub(r"(?<=\w)ft$", " ft", key), *own, *both]):
             yield HeightLimit(is_upper, height)
+        elif is_upper and re.search("ceil|max|limit", key) and not _NO_LIMIT.match(text):
+            yield HeightLimit(True, repr(text[:40]))  # a ceiling of 0, or one in words
 
 
 def _in_prose(properties: dict[str, Any]) -> Iterator[HeightLimit]:

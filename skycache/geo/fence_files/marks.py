@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from skycache.geo.fence_files.phrases import FLY, HAZARD, QUALIFIER, no_fly_mentions, plain
+from skycache.geo.fence_files.phrases import FLY, HAZARD, QUALIFIER, no_fly_mentions, plain, without_exceptions
 from skycache.geo.maps.feature import text_of
 
 # Keys are in lower case, with nothing between their words.
@@ -26,7 +26,7 @@ _KIND_KEYS = (
 )
 _RESTRICTION_KEYS = ("restriction", "restrictions", "restrictio", "restrictiontype", "restriccion", "restricao")
 _NO_FLY_FLAGS = ("nofly", "noflyzone", "isnofly", "nfz", "restricted", "prohibited", "keepout", "exclude", "excluded")
-_FLY_FLAGS = ("fly", "flyable", "canfly", "allowed", "flightallowed", "dronesallowed", "permitted", "include")
+_FLY_FLAGS = ("fly", "flyable", "canfly", "allowed", "flightallowed", "dronesallowed", "permitted", "include", "access")
 _AUTHORITY_KEYS = ("icaoclass", "zoneauthority", "faaid", "apt1faaid")  # only published airspace has these
 _LOWER_KEYS = ("lowerlimit", "lowerceiling", "lowerval", "lower", "floor")
 _AIRSPACE = {"conditional", "uspace", "u space", "danger", "ctr", "atz", "tma", "tfr", "frz", "moa"}
@@ -56,7 +56,8 @@ def mark_of(properties: dict[str, Any], folders: tuple[str, ...], layer: str) ->
     def given(*keys: str) -> list[str]:
         return [texts[key] for key in keys if key in texts]
 
-    labels, restrictions = [*given(*NAME_KEYS, *_KIND_KEYS), *folders], given(*_RESTRICTION_KEYS)
+    labels = [without_exceptions(text) for text in (*given(*NAME_KEYS, *_KIND_KEYS), *folders)]
+    restrictions = given(*_RESTRICTION_KEYS)
     codes = {plain(text) for text in given(*_KIND_KEYS, *_RESTRICTION_KEYS)}
     unrestricted = flagged(_RESTRICTION_KEYS, (*_NO, "none")) or any(map(_denies, [*restrictions, *given("type")]))
     published = given(*_AUTHORITY_KEYS) or (codes & _AIRSPACE_LETTERS and given(*_LOWER_KEYS, "typecode", "upperlimit"))

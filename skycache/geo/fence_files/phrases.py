@@ -18,13 +18,15 @@ def _whole(*patterns: str) -> re.Pattern[str]:
 
 
 _FLYING = r"(?:fly\w*|flights?|drones?|ua[sv]s?|rpas|entry|access|overflights?)"
+_LEAVE = r"(?:authori[sz]ation|permission|permit|approval|clearance)"
 _NO_FLY = _whole(
     rf"no ?{_FLYING}(?: ?(?:zone|area)s?)?(?! restri)|no ?go(?: ?(?:zone|area)s?)?|nfzs?|keep ?(?:out|away|clear)\w*",
-    r"(?:do ?not|don t|dont|never|must not) (?:fly|enter|overfly)(?! (?:outside|beyond|above|higher))",
+    r"(?:do ?not|don t|dont|never|must not|can ?not|can t) (?:fly|enter|overfly)(?! (?:outside|beyond|above|higher))",
+    r"not to be (?:over)?flown|drone free|^avoid|to avoid$",
     r"stay (?:out|away)|off limits|out of bounds|danger (?:area|zone)s?|red zones?|closed airspace",
     r"banned|(?:flight|drone) ban",
     r"not (?:allowed|permitted|authori[sz]ed|flyable)|un ?authori[sz]ed|disallowed|non ?fly\w*",
-    r"req\w* authori[sz]ation|authori[sz]ation required",
+    rf"(?:req\w*|needs?) {_LEAVE}|{_LEAVE} (?:is )?(?:required|needed)",
     r"(?!un|non|ir|de)\w*?(?:restri[cknt]|prohibi|forbidden|interdi[ctz]|exclu(?!siv))\w*",
     r"ne pas (?:sur)?voler|non autorisee?|zone (?:reglementee|dangereuse)",  # French
     r"no (?:sobre)?volar|no vuelo|no (?:permitid|autorizad)[oa]|nao (?:sobre)?voar|proibi\w+",  # Spanish, Portuguese
@@ -64,6 +66,13 @@ QUALIFIER = _whole(
     r"beside|adjacent|borders?|above|over|higher|after|night|dark|when|if|unless|(?:north|south|east|west)\w*|zones|areas",
     r"restricted to|see|contains|includes|hors|sauf|pres|eviter|fuera|excepto|cerca|evitar|ausserhalb",
 )
+
+
+def without_exceptions(label: str) -> str:
+    """An "operating area, excluding the airport" is an operating area."""
+    words = plain(label)
+    before, *exception = re.split(r"\b(?:excluding|excl|except|minus|near|beside)\b", words, maxsplit=1)
+    return before if exception and FLY.match(before) else label
 
 
 def no_fly_mentions(phrase: str) -> list[bool]:

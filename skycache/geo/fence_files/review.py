@@ -16,7 +16,10 @@ def with_low_pockets_closed(zones: list[NamedZone]) -> list[NamedZone]:
     height, so the only way to obey it is to keep out."""
     return [
         each._replace(zone=each.zone.model_copy(update={"inclusion": False}))
-        if not each.drawn.marked and each.drawn.limits and _holder(each, zones)
+        if not each.drawn.marked
+        and each.drawn.limits
+        and (holder := _holder(each, zones))
+        and holder.drawn.limits != each.drawn.limits
         else each
         for each in zones
     ]

@@ -51,6 +51,8 @@ def _features(part: dict[str, Any], inherited: dict[str, Any]) -> Iterator[Featu
         yield feature
     elif str(part.get("type")).lower() == "circle":
         yield _volume({"horizontalProjection": part}, properties)
+    elif part.get("type") == "Feature" and not geometry:
+        yield Feature(properties)
 
 
 def _volume(volume: dict[str, Any], properties: dict[str, Any]) -> Feature:
