@@ -20,6 +20,7 @@ from coordinator.settings import CoordinatorSettings
 from skycache.config.address import Address, listen
 from skycache.config.settings import load_settings
 from skycache.errors import UserError
+from skycache.geo.terrain_files import read_terrain
 from skycache.protocol.keys import Identity
 from skycache.runtime.daemon import Tasks, allow_many_files, keep_reloading, stop_event
 from skycache.runtime.database import claim_folder
@@ -41,7 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _settings(arguments: argparse.Namespace) -> CoordinatorSettings:
-    return load_settings(CoordinatorSettings, arguments.config, {"listen": arguments.listen, "data": arguments.data})
+    settings = load_settings(
+        CoordinatorSettings, arguments.config, {"listen": arguments.listen, "data": arguments.data}
+    )
+    if settings.terrain:
+        read_terrain(settings.terrain)  # or a standby would meet a bad file only as it takes over
+    return settings
 
 
 def _identity(settings: CoordinatorSettings) -> Identity:
