@@ -1,10 +1,11 @@
 """Show the fleet, its library or its audit log."""
 
 import argparse
+import itertools
 import json
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
@@ -14,11 +15,13 @@ from rich.table import Table
 from rich.text import Text
 
 from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator
-from coordinator.messages import Entry, FleetView, ItemRow, LibraryView, NodeRow, Whereabouts
+from coordinator.drawing.marks import track_in_words
+from coordinator.messages import AreaRow, Entry, FleetView, ItemRow, LibraryView, NodeRow, Whereabouts
 from coordinator.mission.plan_file import plan_file
 from skycache.config.text import printable
 from skycache.config.units import format_duration, format_size
 from skycache.errors import UserError
+from skycache.geo.places import Position
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,25 +57,57 @@ def _node_cells(node: NodeRow) -> list[str]:
     ]
 
 
+def _due(due_s: float) -> str:
+    return "is due now" if due_s < 1 else f"in about {format_duration(due_s)}"
+
+
+def _service(area: AreaRow) -> str:
+    """Only the timetable promises a ferry."""
+    if area.next_ferry_s is not None:
+        return f"next ferry {_due(area.next_ferry_s)}"
+    return "linked to the base" if area.reached and area.ferry_period_s is None else "no ferry is due"
+
+
+def _track(track: list[Position]) -> str:
+    length_m = sum(one.across_m(other) for one, other in itertools.pairwise(track))
+    return track_in_words(length_m, track[0].altitude_amsl_m, max(each.altitude_amsl_m for each in track))
+
+
+def _node_notes(node: NodeRow) -> Iterator[str]:
+    if node.flight and node.flight.state in ("overridden", "offline", "watching"):
+        yield node.flight.reason
+    yield node.problem
+    if node.paused_by:
+        yield f"stopped by {node.paused_by}"
+    if node.track:
+        yield f"its route is {_track(node.track)}"
+    if node.next_takeoff_s is not None:
+        yield f"next takeoff {_due(node.next_takeoff_s)}" + ", if its battery has been changed" * node.needs_battery
+    if move := node.proposal:
+        how = f"skycache approve {node.name} --move {move.id}"
+        yield f"waits for approval to {'fly' if move.route else 'return'}: {move.reason} ({how})"
+        if len(node.proposed_tracks) > 1:
+            yield f"one approval covers all of the proposed flights ({len(node.proposed_tracks)})"
+        for number, track in enumerate(node.proposed_tracks, 1):
+            yield f"proposed flight {number} is {_track(track)}"
+
+
 def _show_fleet(view: FleetView) -> None:
     print(f"{printable(view.name)}: {view.objects} files, {format_size(view.size_bytes)}; strategy {view.strategy}\n")
+    if waiting := [f"Change the battery of {node.name}" for node in view.nodes if node.needs_battery]:
+        Console().print(Text("\n".join(waiting), "bold reverse"), end="\n\n")
     _print_table(
         ("Node", "Role", "Area", "News", "Store", "Hits", "Users", "Battery", "Flight"), map(_node_cells, view.nodes)
     )
-    notes = [f"{area.name}: no link and no ferry reaches it" for area in view.areas if not area.reached]
-    for node in view.nodes:
-        reason = (
-            node.flight.reason if node.flight and node.flight.state in ("overridden", "offline", "watching") else ""
-        )
-        notes += [
-            f"{node.name}: {text}"
-            for text in (reason, node.problem, node.paused_by and f"stopped by {node.paused_by}")
-            if text
-        ]
-        if move := node.proposal:
-            what = f"fly at {move.route.altitude_amsl_m:.0f} m above sea level" if move.route else "return"
-            how = f"skycache approve {node.name} --move {move.id}"
-            notes.append(f"{node.name}: waits for approval to {what}: {move.reason} ({how})")
+    if view.areas:
+        print()
+        _print_table(("Community", "Service"), ((area.name, _service(area)) for area in view.areas))
+    notes = [
+        f"{area.name}: {area.problem or 'no link and no ferry reaches it'}"
+        for area in view.areas
+        if area.problem or not area.reached
+    ]
+    notes += [f"{node.name}: {text}" for node in view.nodes for text in _node_notes(node) if text]
     if notes:
         print("", *map(printable, notes), sep="\n")
     if view.unmet:

@@ -1,4 +1,4 @@
-"""The console's pages, its door, and the two things that only a browser needs: tiles and uploads."""
+"""The console's pages, its door, and what only a browser needs: pictures and uploads."""
 
 import asyncio
 import html
@@ -19,6 +19,7 @@ from fastapi.staticfiles import StaticFiles
 from starlette.requests import ClientDisconnect
 
 from coordinator.console.base_map import BaseMap, image_type
+from coordinator.console.pictures import Track, profile_of, whole_relief
 from coordinator.console.sessions import SESSION_S, Session, Sessions, TooManyAttempts
 from coordinator.messages import Changed, Terms
 from coordinator.service import operations
@@ -87,7 +88,14 @@ class Console:
                 else self._page("login.html", 503, problem=STANDBY.capitalize())
             )
         credit = html.unescape(re.sub("<[^>]*>", "", self._map.credit)) if self._map else ""
-        return self._page("console.html", session=session, zooms=self._map.zooms if self._map else None, credit=credit)
+        return self._page(
+            "console.html",
+            session=session,
+            zooms=self._map.zooms if self._map else None,
+            credit=credit,
+            terrain=(await self._leadership.require_leader()).terrain,
+            flight=self._leadership.settings.flight,
+        )
 
     async def sign_in(self, request: Request) -> Response:
         form = parse_qs((await request.body())[:_FORM_BYTES].decode(errors="replace"))
@@ -121,6 +129,15 @@ class Console:
             if data
             else Response(status_code=204)
         )
+
+    async def relief(self, request: Request) -> Response:
+        terrain = (await self._leadership.require_leader()).terrain if self._session(request) else None
+        drawn = await asyncio.to_thread(whole_relief, terrain) if terrain else None
+        return Response(drawn.png, headers=_HEADERS, media_type="image/png") if drawn else Response(status_code=204)
+
+    async def profile(self, track: Track) -> dict[str, object]:
+        leader = await self._leadership.require_leader()
+        return (await asyncio.to_thread(profile_of, track, leader.settings, leader.terrain))._asdict()
 
     async def upload(self, request: Request, terms: Annotated[UploadTerms, Query()]) -> Changed:
         """A browser cannot hash or sign, so its file waits here on its way to the ground node, and is not kept."""
@@ -162,6 +179,8 @@ def add_console(app: FastAPI, leadership: Leadership) -> None:
     pages.post("/console/login")(console.sign_in)
     pages.post("/console/logout", dependencies=[Depends(console.operator)])(console.sign_out)
     pages.get("/console/tiles/{zoom}/{x}/{y}")(console.tile)
+    pages.get("/console/relief.png")(console.relief)
+    pages.post("/console/profile", dependencies=[Depends(console.operator)])(console.profile)
     pages.put("/console/upload")(console.upload)
     pages.include_router(operations.router(leadership.require_leader, console.operator), prefix="/console/api")
     app.include_router(pages)

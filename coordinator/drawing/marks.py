@@ -19,6 +19,11 @@ def format_length(length_m: float) -> str:
     return f"{length_m:.0f} m" if length_m < 999.5 else f"{length_m / 1000:,.1f}".removesuffix(".0") + " km"
 
 
+def track_in_words(length_m: float, pad_amsl_m: float, top_amsl_m: float) -> str:
+    across = f"{format_length(length_m)} long" if length_m >= 1 else "over its pad"
+    return f"{across}, up to {top_amsl_m:,.0f} m above sea level and {top_amsl_m - pad_amsl_m:,.0f} m above its pad"
+
+
 def shortened(name: str) -> str:
     name = printable(name)
     return name if len(name) <= _MOST_LETTERS else f"{name[: _MOST_LETTERS - 1]}…"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jinja2
 import numpy as np
 
-from coordinator.drawing.marks import format_length, round_step, shortened, width_px
+from coordinator.drawing.marks import format_length, round_step, shortened, track_in_words, width_px
 from skycache.geo.places import FlatMap, Position
 from skycache.geo.terrain import Floats, Terrain
 
@@ -61,10 +61,8 @@ def _section(track: Sequence[Position], terrain: Terrain | None) -> _Section:
 
 
 def _summary(section: _Section, has_terrain: bool) -> str:
-    length_m, top_amsl_m = section.waypoints_m[-1], section.altitudes_amsl_m.max()
-    climb_m = top_amsl_m - section.altitudes_amsl_m[0]
-    words = f"{format_length(length_m) if length_m >= 1 else 'Over its pad'}, up to {top_amsl_m:,.0f} m above sea level"
-    words += f" and {climb_m:,.0f} m above its pad."
+    altitudes_amsl_m = section.altitudes_amsl_m
+    words = f"{track_in_words(section.waypoints_m[-1], altitudes_amsl_m[0], altitudes_amsl_m.max()).capitalize()}."
     if not has_terrain:
         return f"{words} The ground on the way is not known."
     return f"{words} Some of the ground has no data." if np.isnan(section.ground_amsl_m).any() else words
@@ -102,7 +100,12 @@ def height_profile(track: Sequence[Position], calls: Sequence[Call], terrain: Te
     waypoints_m, altitudes_amsl_m, samples_m, ground_amsl_m = section
     spots = [] if terrain else [Call("", at, altitudes_amsl_m[at]) for at in (0, -1)] + list(calls)
     spots_amsl_m = [(call.waypoint, call.ground_amsl_m) for call in spots if call.ground_amsl_m is not None]
-    shown = [*altitudes_amsl_m, *ground_amsl_m, *ground_amsl_m + band[1], *(amsl_m for _, amsl_m in spots_amsl_m)]
+    shown = [
+        *altitudes_amsl_m,
+        *ground_amsl_m,
+        *ground_amsl_m + band.ceiling_above_ground_m,
+        *(amsl_m for _, amsl_m in spots_amsl_m),
+    ]
     room_m = max(5, (np.nanmax(shown) - np.nanmin(shown)) / 16)
     low_amsl_m, high_amsl_m = np.nanmin(shown) - room_m, np.nanmax(shown) + room_m
 
@@ -125,7 +128,7 @@ def height_profile(track: Sequence[Position], calls: Sequence[Call], terrain: Te
         left=_LEFT,
         right=_RIGHT,
         ground=_between(xs, np.full_like(xs, _PLOT_PX), y(ground_amsl_m)),
-        band=_between(xs, y(ground_amsl_m + band[0]), y(ground_amsl_m + band[1])),
+        band=_between(xs, y(ground_amsl_m + band.clearance_m), y(ground_amsl_m + band.ceiling_above_ground_m)),
         track=_points(x(waypoints_m), y(altitudes_amsl_m)),
         spots=[(x(waypoints_m[at]), y(amsl_m)) for at, amsl_m in spots_amsl_m],
         calls=[

@@ -1,4 +1,7 @@
-"""The portal and the console in a browser, and Prometheus, all on one running demo whose moves need approval."""
+"""The portal and the console in a browser, and Prometheus, on a running demo whose moves need approval.
+
+The forecast, and the console over hills, are shown a made-up valley.
+"""
 
 import json
 import re
@@ -7,11 +10,15 @@ from pathlib import Path
 from urllib.parse import quote
 
 import pytest
+import tomli_w
 from playwright.sync_api import expect
 
-from sitl.processes import Ports, Process
+from coordinator.mission.page import forecast_page
+from sitl.processes import SKYCACHE, Ports, Process
+from skycache.geo.terrain_files import write_terrain
 from tests.support.browser import LAPTOP, PHONE, chromium, require_sound
 from tests.support.demo import Demo
+from tests.support.forecasts import HOSTILE, fleet_view_of, forecast_over, valley
 from tests.support.http import fetch, until
 from tests.support.needs import need
 
@@ -34,14 +41,18 @@ def open_page():
         yield opener
 
 
+def sign_in(page, url, password):
+    page.goto(url)
+    require_sound(page, "console-login")
+    page.get_by_label("Name").fill("operator")
+    page.get_by_label("Password").fill(password)
+    page.get_by_role("button", name="Sign in").click()
+
+
 def console(demo, open_page, size):
     page = open_page(size)
     page.on("dialog", lambda dialog: dialog.accept())
-    page.goto(demo.urls["Console"])
-    require_sound(page, "console-login")
-    page.get_by_label("Name").fill("operator")
-    page.get_by_label("Password").fill(demo.password)
-    page.get_by_role("button", name="Sign in").click()
+    sign_in(page, demo.urls["Console"], demo.password)
     expect(page.locator("#nodes .card")).to_have_count(5)
     return page
 
@@ -151,6 +162,70 @@ def test_the_console_fits(demo, open_page, size, name):
     page = console(demo, open_page, size)
     expect(page.locator("#library")).to_contain_text("Water point.txt")
     require_sound(page, f"console-{name}")
+
+
+@pytest.mark.parametrize(("size", "name"), [(LAPTOP, "laptop"), (PHONE, "phone")])
+@pytest.mark.parametrize("ground", ["hills", "unknown"])
+def test_the_forecast_fits_and_needs_nothing_but_its_own_file(open_page, tmp_path, size, name, ground):
+    (file := tmp_path / "index.html").write_text(
+        forecast_page(forecast_over(valley()), valley() if ground == "hills" else None)
+    )
+    page, asked = open_page(size), []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(file.as_uri())
+    require_sound(page, f"forecast-{ground}-{name}")
+    assert [url for url in asked if not url.startswith("data:")] == [file.as_uri()]
+    expect(page.get_by_role("rowheader", name=HOSTILE)).to_be_visible()
+    expect(page.locator("#map text:visible", has_text="Far Hut")).to_have_count(1)
+    assert page.get_by_role("link", name="#2.plan").evaluate("a => a.href") == (tmp_path / "ferry-1 #2.plan").as_uri()
+    # Lakeside is 2 km north of the base, by the scale bar too.
+    base, lakeside, bar = (
+        page.locator(each).first.bounding_box() for each in ("#map .base", "circle.served", ".scale i")
+    )
+    expect(page.locator(".scale")).to_contain_text("2 km")
+    north_px = base["y"] + base["height"] / 2 - lakeside["y"] - lakeside["height"] / 2
+    assert north_px == pytest.approx(bar["width"], abs=1)
+
+
+@pytest.fixture
+def valley_coordinator(tmp_path):
+    """Its address and password."""
+    write_terrain(tmp_path / "terrain.tif", valley())
+    areas = [{"name": name, "place": each.place} for name, each in forecast_over(valley()).communities.items()]
+    address = f"127.0.0.1:{Ports().udp()}"
+    settings = {"listen": address, "data": "data", "terrain": "terrain.tif", "flight": {"authority": "off"}}
+    (file := tmp_path / "coordinator.toml").write_text(tomli_w.dumps({**settings, "area": areas}))
+    process = Process("the coordinator", [*SKYCACHE, "coordinator", "--config", file], tmp_path / "log")
+    try:
+        until(lambda: process.require_running() or fetch(f"http://{address}/").status == 200, 60)
+        yield f"http://{address}", (tmp_path / "data/operator/password.txt").read_text().strip()
+    finally:
+        process.stop()
+    assert "Traceback" not in process.log.read_text()
+
+
+@pytest.mark.parametrize(("size", "name"), [(LAPTOP, "laptop"), (PHONE, "phone")])
+def test_the_console_shows_hills_a_schedule_and_a_battery_to_change(valley_coordinator, open_page, size, name):
+    (url, password), page, view = valley_coordinator, open_page(size), fleet_view_of(forecast_over(valley()))
+    assert (fetch(f"{url}/console/relief.png").body, fetch(f"{url}/console/profile", "POST").status) == (b"", 401)
+    page.route("**/console/api/status", lambda route: route.fulfill(body=view.model_dump_json()))
+    sign_in(page, url, password)
+    expect(page.locator("#batteries")).to_contain_text("Change the battery of ferry-2")
+    expect(page.locator("#batteries")).to_be_in_viewport()
+    expect(page.locator(".move")).to_contain_text("One approval covers all of the proposed flights (2)")
+    expect(page.locator("#nodes")).to_contain_text("Next takeoff in about 3 min")
+    expect(page.locator("#problems")).to_contain_text(
+        f"Far Hut: it takes 1.4 batteries; move a pad nearer to {HOSTILE}"
+    )
+    expect(page.locator("#areas td:last-child")).to_have_text(["Next ferry in about 12 min", *["No ferry is due"] * 3])
+    assert [page.locator(f"#map path.{kind}").count() for kind in ("proposed", "track")] == [2, 1]
+    expect(page.locator("#profiles img")).to_have_count(3)
+    page.locator("#map .relief, #profiles img").evaluate_all("all => Promise.all(all.map(each => each.decode()))")
+    assert page.locator("#map .relief").evaluate("picture => picture.naturalWidth") > 0
+    require_sound(page, f"console-hills-{name}")
+    view.nodes[1:] = []
+    expect(page.locator("#batteries")).to_be_empty()
+    expect(page.locator("#flights")).to_be_hidden()
 
 
 def test_prometheus_finds_the_nodes_and_answers_every_query(demo, tmp_path):

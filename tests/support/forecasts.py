@@ -4,10 +4,14 @@ import itertools
 
 import numpy as np
 
+from coordinator.messages import AreaRow, FleetView, NodeRow
 from coordinator.mission.forecast import Forecast, ForecastSortie, ForecastVisit, Service
+from coordinator.movement.orders import Proposal
 from skycache.geo.fence import Zone
 from skycache.geo.places import LatLon, Position
 from skycache.geo.terrain import Terrain
+from skycache.protocol.plans import Route
+from skycache.protocol.reports import FlightStatus
 
 BASE = LatLon(-35.58, 148.3)
 HOSTILE = '<b>&"</svg><img src=x>'
@@ -80,4 +84,44 @@ def forecast_over(terrain, base=BASE, places=None):
         clearance_m=30,
         ceiling_above_ground_m=120,
         longest_gap_s=5400,
+    )
+
+
+def fleet_view_of(forecast):
+    """ferry-1 proposes every sortie, and ferry-2 has landed from the last and needs a battery."""
+    tracks, pad = [sortie.track for sortie in forecast.sorties], forecast.sorties[0].track[0]
+    common = {"area": None, "age_s": 0, "direct": True, "lost": False, "plan_issued": 1, "planned_objects": 0}
+    common |= {"lacking_objects": 0, "route": None, "proposal": None, "order_pending": False, "paused_by": None}
+    common |= {"problem": "", "capacity_bytes": 1 << 30, "user_limit": 20, "home": pad.place, "role": "ferry"}
+    flight = FlightStatus(state="grounded", authority="approve", home=pad, position=pad, battery_percent=31)
+    route = Route.model_construct()  # the pages draw tracks, and ask only whether there is a route
+    proposal = Proposal(id="abc", route=route, reason=f"a tour of {HOSTILE}", area=None, gain=None)
+    nodes = [
+        {"name": "base", "role": "ground"},
+        {"name": "ferry-1", "flight": flight, "proposal": proposal, "proposed_tracks": tracks},
+        {"name": "ferry-2", "flight": flight, "track": tracks[-1], "needs_battery": True, "next_takeoff_s": 180},
+    ]
+    areas = [
+        AreaRow(
+            name=name,
+            place=service.place,
+            requests=at,
+            ferry_period_s=service.longest_gap_s,
+            reached=name not in forecast.unreachable,
+            next_ferry_s=None if at else 720,
+            problem=forecast.unreachable.get(name, ""),
+        )
+        for at, (name, service) in enumerate(forecast.communities.items())
+    ]
+    return FleetView(
+        name=forecast.name,
+        strategy="skycache",
+        unix_s=0,
+        objects=0,
+        size_bytes=0,
+        unmet=[],
+        nodes=[NodeRow(**common | node) for node in nodes],
+        areas=areas,
+        fence=forecast.fence,
+        margin_m=10,
     )

@@ -1,11 +1,16 @@
 // The fleet's side of the console, and the loop that keeps the page current.
 
 import { button, byId, call, duration, element, show, size, table, toast } from './common.js'
+import { drawFlights } from './flights.js'
 import { drawLibrary } from './library.js'
 import { drawMap } from './map.js'
 
 const TONES = { flying: 'good', starting: 'wait', holding: 'wait', returning: 'wait', overridden: 'bad', offline: 'bad' }
 const LOW_BATTERY_PERCENT = 30
+const TITLE = document.title
+
+const sentence = text => text && `${text[0].toUpperCase()}${text.slice(1)}.`
+const due = seconds => seconds < 1 ? 'is due now' : `in about ${duration(seconds)}`
 
 async function command (action, node, proposal) {
   try {
@@ -43,26 +48,52 @@ function nodeCard (node) {
     figure('Hit ratio', node.hit_ratio === null ? '–' : `${Math.round(100 * node.hit_ratio)} %`, node.hit_ratio),
     figure('Users', `${node.users} of ${node.user_limit}`, node.users / node.user_limit, node.users > node.user_limit))
   const notes = [TONES[flight?.state] === 'bad' && flight.reason, node.problem, node.paused_by && `Stopped by ${node.paused_by}`]
-  return element('div.card', head, figures, notes.filter(Boolean).map(note => element('p.problem', note)))
+  const next = node.next_takeoff_s !== null && element('p.next', `Next takeoff ${due(node.next_takeoff_s)}`, node.needs_battery && ', if its battery has been changed')
+  return element('div.card', head, figures, next, notes.filter(Boolean).map(note => element('p.problem', note)))
 }
 
-function moveCard ({ name, proposal, flight }) {
+function moveCard ({ name, proposal, flight, proposed_tracks: tracks }) {
   const { id, route, reason, gain } = proposal
   const verb = !route ? 'return' : flight.airborne ? 'change its route' : 'take off'
-  const height = route && ` At ${Math.round(route.altitude_amsl_m - flight.home.altitude_amsl_m)}\u00a0m above its home.`
+  const climbs = tracks.flatMap(track => track.map(waypoint => waypoint.altitude_amsl_m - track[0].altitude_amsl_m))
+  const height = tracks.length > 0 && ` Up to ${Math.round(Math.max(...climbs))}\u00a0m above its pad.`
+  const link = Object.assign(element('a', 'See the heights'), { href: '#flights' })
   const card = element('div.card.move', element('b', `${name} asks to ${verb}`),
-    element('p', `${reason[0].toUpperCase()}${reason.slice(1)}.`, height, gain ? ` Expected to serve ${(100 * gain).toFixed(1)}\u00a0% more of all requests.` : ''),
+    element('p', sentence(reason), height, gain ? ` Expected to serve ${(100 * gain).toFixed(1)}\u00a0% more of all requests.` : ''),
+    tracks.length > 0 && element('p', tracks.length > 1 && element('b', `One approval covers all of the proposed flights (${tracks.length}). `), link),
     element('div.actions', button('primary', 'Approve', () => command('approve', name, id), `Approve: ${name}`), button('', 'Reject', () => command('reject', name, id), `Reject: ${name}`)))
   card.dataset.move = id
   return card
 }
 
+// Only the timetable promises a ferry.
+function service (area) {
+  if (area.next_ferry_s !== null) return `Next ferry ${due(area.next_ferry_s)}`
+  return area.reached && area.ferry_period_s === null ? 'Linked to the base' : 'No ferry is due'
+}
+
+function drawAreas (areas) {
+  const unreached = areas.filter(area => !area.reached && !area.problem).map(area => area.name)
+  show(byId('areas'), table(['Community', 'Service'], areas.map(area => [element('bdi', area.name), service(area)]), 'This mission has no communities.'))
+  show(byId('problems'), [
+    ...areas.filter(area => area.problem).map(area => element('div.card.problem', element('b', element('bdi', area.name)), `: ${area.problem}`)),
+    ...unreached.length ? [element('div.card.problem', `No link and no ferry reaches ${unreached.join(', ')}.`)] : []
+  ])
+}
+
+function drawBatteries (nodes) {
+  const waiting = nodes.filter(node => node.needs_battery)
+  show(byId('batteries'), waiting.map(node => element('p', element('b', `Change the battery of ${node.name}`), 'It is on its pad, and flies again once that is done.')))
+  document.title = waiting.length ? `Change a battery · ${TITLE}` : TITLE
+}
+
 function drawFleet (view) {
   byId('summary').textContent = `${view.nodes.length} nodes · ${view.objects} files, ${size(view.size_bytes)}`
-  const unreached = view.areas.filter(area => !area.reached).map(area => area.name)
-  const warning = unreached.length ? [element('div.card.problem', `No link and no ferry reaches ${unreached.join(', ')}.`)] : []
-  show(byId('moves'), [...view.nodes.filter(node => node.proposal).map(moveCard), ...warning])
-  show(byId('nodes'), view.nodes.length ? view.nodes.map(nodeCard) : element('p.card.quiet', 'This fleet has no nodes. Make them with skycache init.'))
+  drawBatteries(view.nodes)
+  drawAreas(view.areas)
+  show(byId('moves'), view.nodes.filter(node => node.proposal).map(moveCard))
+  const aircraftFirst = [...view.nodes].sort((a, b) => !a.flight - !b.flight)
+  show(byId('nodes'), view.nodes.length ? aircraftFirst.map(nodeCard) : element('p.card.quiet', 'This fleet has no nodes. Make them with skycache init.'))
   const unmet = view.unmet.slice(0, 10).map(row => [element('bdi', row.name), element('td.fixed', row.askers), element('td.fixed', row.areas.length > 2 ? `${row.areas.length} areas` : row.areas.join(', '))])
   show(byId('unmet'), table(['Asked for', 'Phones', 'Where'], unmet, 'Every request that has been reported was met.'))
 }
@@ -80,6 +111,7 @@ async function refresh (round) {
     const view = await call('api/status')
     drawMap(view)
     drawFleet(view)
+    drawFlights(view)
     if (round % 3 === 0) await Promise.all([drawLibrary(view), drawAudit()])
     byId('offline').hidden = true
   } catch (error) {
