@@ -64,9 +64,11 @@ def with_column(heading, cell):
                     "Высота, м",
                 ),
                 "Village altitude in metres",
+                "groundelevation",
             )
         ),
         ("Elevation (ft)", "1,000", 304.8),
+        ("elevft", "1000", 304.8),
         ("height_feet", "1000", 304.8),
         ("Height", "1000 ft", 304.8),
         ("Height", "1000'", 304.8),
@@ -130,6 +132,14 @@ EXPORTS = {
 @pytest.mark.parametrize("export", EXPORTS)
 def test_every_export_gives_the_same_community(read, export):
     assert read(EXPORTS[export]) == [RIVERSIDE]
+
+
+def test_a_heading_that_is_only_partly_understood_is_read_and_pointed_out(read, caplog):
+    assert read("Phum,lat,lon,Population (source: census),Height (m AHD)\nRiverside,47.4012,8.5531,1200,472") == [
+        RIVERSIDE
+    ]
+    for said in ("'Phum' is read as the name", "census)' is read as the population", "AHD)' is read as the height"):
+        assert said in caplog.text
 
 
 def test_a_unit_may_have_a_row_or_a_column_of_its_own(read):
@@ -276,6 +286,7 @@ def test_a_shapefile_is_read_zipped_or_not_and_refused_if_projected(tmp_path):
     [
         ("", "no communities"),
         (START, "no communities"),
+        ("lat,lon,pop\n47,8,100", "no column name"),
         ("name,Easting,Northing\nA,466000,5250000", "WGS 84 degrees"),
         ("name,latitdue,longitude\nA,47,8", "did you mean latitude"),
         ("name,lat deg,lat min,lon deg,lon min\nA,47,24,8,33", "only a part of the latitude"),

@@ -100,7 +100,15 @@ def _header_at(table: Table, at: int) -> Header:
         candidates.pop("position", None)
     if "position" in candidates:
         candidates = {field: each for field, each in candidates.items() if field not in ("latitude", "longitude")}
+    if "name" not in candidates and (names := next(filter(_could_be_names, columns), None)):
+        candidates["name"] = [(Rank(strange=1), names)]
     return Header(first.where, columns, candidates, rows)
+
+
+def _could_be_names(column: Column) -> bool:
+    """Under a heading that is not understood, words that differ in every row."""
+    unknown = column.labels and column.sample and not any(map(meanings, column.labels))
+    return bool(unknown) and not column.has_numbers and len(set(column.sample)) == len(column.sample)
 
 
 def _is_position(cell: Cell) -> bool:

@@ -1,5 +1,6 @@
 """What a column's heading says that it holds, in the languages most often met."""
 
+import re
 from typing import NamedTuple
 
 from skycache.config.text import words_of
@@ -44,13 +45,15 @@ _FILLER = (
     | _PLACE
     | _words(
         "of the in at a is what this how many live living no number num total tot all est estimated estimate approx "
+        "approximate surveyed measured d numero "
         "average avg mean census size count above level l ams na gps geo geopoint point coord coordinate group "
         "de del du la le da do en fr es ar english local sobre nivel mar uber u nn nhn населенный"
     )
 )
-_NOT_DATA = _words("id code pcode type source date note notes accuracy precision error unit units uom ref datum photo")
+_NOT_DATA = _words("id code pcode type source date note notes unit units uom ref datum photo")
+_ERRORS = _words("accuracy precision error")
 _NOT_THE_NAME = _words(
-    "chief head leader contact enumerator interviewer surveyor respondent your user submitter instance phone number "
+    "chief head leader contact enumerator interviewer surveyor respondent user submitter instance phone number "
     "count size distance nearest file form status"
 )
 _NOT_EVERYONE = _words(
@@ -62,6 +65,9 @@ _NOT_THE_GROUND = _words(
     "diff change flood water ellipsoid ellipsoidal hae geoid km ceiling clearance"
 )
 _LONGEST = 200
+_JOINED = _LATITUDE | _LONGITUDE | _POPULATION | _ELEVATION | _ALTITUDE | _HEIGHT | _words("name long")
+_JOINED_TO = _words("gps geo village community place site total ground m ft dd deg")
+_RUN_TOGETHER = {"".join(pair): pair for a in _JOINED - {"z"} for b in _JOINED_TO for pair in ((a, b), (b, a))}
 
 
 class Meaning(NamedTuple):
@@ -75,7 +81,7 @@ def _tier(words: set[str], *tiers: frozenset[str]) -> int:
 
 
 def words_in(heading: str) -> list[str]:
-    return words_of(heading[-_LONGEST:])
+    return [part for word in words_of(heading[-_LONGEST:]) for part in _RUN_TOGETHER.get(word, [word])]
 
 
 def in_feet(text: str) -> bool:
@@ -91,7 +97,8 @@ def meanings(heading: str) -> list[Meaning]:
     """More than one where only the cells can tell: a `Location` is a name or a position."""
     ordered = words_in(heading)
     words = {word for word in ordered if not word.isdigit()}
-    if not words or words & _NOT_DATA:
+    subject = {word for word in words_in(re.sub(r"\(.*", "", heading)) if not word.isdigit()}  # without its remark
+    if not words or subject & _NOT_DATA or words & _ERRORS:
         return []
 
     def meaning(field: str, known: frozenset[str], tier: int = 0) -> Meaning:
@@ -104,15 +111,15 @@ def meanings(heading: str) -> list[Meaning]:
     is_latitude, is_longitude = said & _LATITUDE, said & _LONGITUDE or ("long" in said and not words & _NAME)
     if (is_latitude and is_longitude) or bare == {"x", "y"}:
         return [Meaning("position", 0, 0)]
-    if is_latitude or bare in ({"y"}, {"ycoord"}):
+    if is_latitude or bare in ({"y"}, {"ycoord"}) or words == {"north"}:
         return [meaning("latitude", _LATITUDE | {"y", "ycoord"}, not is_latitude)]
-    if is_longitude or bare in ({"x"}, {"xcoord"}):
+    if is_longitude or bare in ({"x"}, {"xcoord"}) or words == {"east"}:
         return [meaning("longitude", _LONGITUDE | {"long", "x", "xcoord"}, not is_longitude)]
     if words & (heights := _ELEVATION | _ALTITUDE | _HEIGHT | _GROUND) and not ("alt" in words and words & _NAME):
         tier = 2 * _tier(words, _GROUND, _ELEVATION, _ALTITUDE) + in_feet(heading)
         found = meaning("ground_amsl_m", heights, tier)
         # The height of something else, or above something else.
-        sure = not found.strange or words & (_ELEVATION | _ALTITUDE) or (words & _HEIGHT and words & _GROUND)
+        sure = subject <= heights | _FILLER or words & (_ELEVATION | _ALTITUDE) or (words & _HEIGHT and words & _GROUND)
         above_ground = "above" in words and not words & (_ELEVATION - {"elevation", "elev"} | {"sea"})
         return [found] if sure and not above_ground and not words & _NOT_THE_GROUND else []
     if words & _POPULATION:
