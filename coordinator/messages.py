@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from coordinator.movement.orders import Proposal
+from coordinator.movement.records import Proposal
 from skycache.geo.fence import Zone
 from skycache.geo.places import LatLon, Position
 from skycache.protocol.envelopes import Amount, AreaName, Message, Name, NodeRole

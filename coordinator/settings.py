@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field
 
 from coordinator.planning.placement.settings import StrategySettings
+from coordinator.planning.world import Physics
 from skycache.config.address import DEFAULT_COORDINATOR_PORT, Address
 from skycache.config.settings import (
     Duration,
@@ -18,11 +19,13 @@ from skycache.config.settings import (
     Size,
     one_or_more,
 )
+from skycache.geo.costs import FRESH_PERCENT, Costs, total, usable_s
 from skycache.geo.flight_limits import FlightLimits
 from skycache.geo.places import LatLon
 from skycache.protocol.envelopes import AreaName, Name, NodeRole
 
 DEFAULT_DATA = Path("skycache-coordinator")
+_USUAL_LAYERS = 4
 
 
 class Area(Section):
@@ -40,6 +43,7 @@ class Station(Section):
     area: AreaName | None = None
     home: LatLon | None = None  # its pad; for a ground node, where it stands
     ground_amsl_m: float | None = None  # at home, where there is no terrain and no autopilot has said
+    flies: bool | None = None  # unset: it may, until it has been heard from
 
 
 class Flight(FlightLimits):
@@ -76,6 +80,26 @@ class CoordinatorSettings(SettingsFile):
     flight: Flight | None = None
     area: tuple[Area, ...] = ()
     node: tuple[Station, ...] = ()
+
+    def physics(self, measured_bytes_per_s: float | None = None) -> Physics:
+        """On a flat map, for a first choice among tours. What is chosen is then costed on its real route."""
+        flight = self.flight or Flight(authority="off")
+        costs = Costs(min(flight.speed_m_s, flight.top_speed_m_s), flight.wind_m_s)
+        vertical = total((costs.takeoff(flight.height_m), costs.landing(flight.height_m)))
+        charge_s = usable_s(FRESH_PERCENT, flight.reserve_percent, flight.endurance_s) - vertical.charge_s
+        return Physics(
+            tolerable_delay_s=self.tolerable_delay_s,
+            speed_m_s=costs.speed_m_s,
+            range_m=self.radio.range_m,
+            link_bytes_per_s=measured_bytes_per_s or self.radio.rate_bytes,
+            endurance_s=max(1, charge_s / costs.charge_s(costs.speed_m_s, 0.0)),
+            swap_s=flight.swap_s,
+            least_hold_s=flight.least_hold_s,
+            longest_hold_s=max(flight.least_hold_s, flight.longest_hold_s),
+            longest_gap_s=flight.longest_gap_s,
+            height_m=min(flight.ceiling_above_home_m, flight.height_m + _USUAL_LAYERS * flight.layer_m),
+            vertical_s=vertical.flight_s,
+        )
 
 
 class OperatorSettings(SettingsFile):

@@ -6,6 +6,8 @@ import logging
 from pathlib import Path
 
 from coordinator.mission.file import read_mission
+from coordinator.mission.forecaster import cautions_of, forecast_of
+from coordinator.mission.ground import terrain_of
 from coordinator.mission.provision import provision
 
 log = logging.getLogger(__name__)
@@ -25,12 +27,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     mission = read_mission(arguments.mission, quiet=True)
-    warnings = mission.input_warnings()
+    forecast = forecast_of(mission, terrain_of(mission))
+    warnings = cautions_of(forecast)
     files = provision(mission, arguments.out)
     if arguments.json:
         communities = [each.model_dump(mode="json") for each in mission.areas]
         configs = {name: str(path) for name, path in files.items()}
-        print(json.dumps({"configs": configs, "communities": communities, "warnings": warnings}))
+        print(
+            json.dumps(
+                {
+                    "configs": configs,
+                    "communities": communities,
+                    "warnings": warnings,
+                    "unreachable": forecast.unreachable,
+                }
+            )
+        )
     else:
         print(*files.values(), sep="\n")
         print(

@@ -3,25 +3,25 @@
 import argparse
 import itertools
 import json
-import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator
+from coordinator.commands.tables import print_table
 from coordinator.drawing.marks import track_in_words
 from coordinator.messages import AreaRow, Entry, FleetView, ItemRow, LibraryView, NodeRow, Whereabouts
 from coordinator.mission.plan_file import plan_file
 from skycache.config.text import printable
 from skycache.config.units import format_duration, format_size
 from skycache.errors import UserError
+from skycache.geo.costs import Costs
 from skycache.geo.places import Position
+from skycache.protocol import tracks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,15 +32,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     what.add_argument("--audit", action="store_true", help="list the latest orders, refusals and changes")
     what.add_argument("--export-plans", type=Path, metavar="DIR", help="write each route as a QGroundControl .plan")
     add_common_arguments(parser)
-
-
-def _print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in headings:
-        table.add_column(heading, overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
 
 
 def _node_cells(node: NodeRow) -> list[str]:
@@ -96,12 +87,12 @@ def _show_fleet(view: FleetView) -> None:
     print(f"{printable(view.name)}: {view.objects} files, {format_size(view.size_bytes)}; strategy {view.strategy}\n")
     if waiting := [f"Change the battery of {node.name}" for node in view.nodes if node.needs_battery]:
         Console().print(Text("\n".join(waiting), "bold reverse"), end="\n\n")
-    _print_table(
+    print_table(
         ("Node", "Role", "Area", "News", "Store", "Hits", "Users", "Battery", "Flight"), map(_node_cells, view.nodes)
     )
     if view.areas:
         print()
-        _print_table(("Community", "Service"), ((area.name, _service(area)) for area in view.areas))
+        print_table(("Community", "Service"), ((area.name, _service(area)) for area in view.areas))
     notes = [
         f"{area.name}: {area.problem or 'no link and no ferry reaches it'}"
         for area in view.areas
@@ -112,7 +103,7 @@ def _show_fleet(view: FleetView) -> None:
         print("", *map(printable, notes), sep="\n")
     if view.unmet:
         print()
-        _print_table(
+        print_table(
             ("Unmet request", "Phones", "Areas"),
             ((row.name, f"{row.askers:.0f}", ", ".join(row.areas)) for row in view.unmet[:10]),
         )
@@ -139,18 +130,23 @@ def _item_cells(item: ItemRow) -> list[str]:
 
 
 def _export(view: FleetView, folder: Path) -> list[str]:
+    """In each autopilot's own datum. The further sorties of a schedule are numbered."""
     written = []
     for node in view.nodes:
-        route = node.proposal.route if node.proposal else node.route
-        if route and node.flight and node.flight.home:
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-                (path := folder / f"{node.name}.plan").write_text(
-                    json.dumps(plan_file(route, node.flight.home, view.fence, view.margin_m), indent=2)
-                )
-            except OSError as error:
-                raise UserError(f"cannot write in {folder}: {error.strerror}; choose another folder") from None
-            written.append(str(path))
+        routes = (node.proposal.schedule or [node.proposal.route]) if node.proposal else [node.route]
+        for number, route in enumerate(routes, 1):
+            if route and route.pad and node.flight and node.flight.home:
+                waypoints = tracks.track(route, Costs(route.speed_m_s))
+                datum_m = node.flight.home.altitude_amsl_m - route.pad.altitude_amsl_m
+                positions = [each.position.raised(datum_m) for each in waypoints]
+                plan = plan_file(positions, [each.hold_s for each in waypoints], route.speed_m_s, view.fence)
+                path = folder / (f"{node.name}.plan" if number == 1 else f"{node.name} {number}.plan")
+                try:
+                    folder.mkdir(parents=True, exist_ok=True)
+                    path.write_text(json.dumps(plan, indent=2))
+                except OSError as error:
+                    raise UserError(f"cannot write in {folder}: {error.strerror}; choose another folder") from None
+                written.append(str(path))
     return written
 
 
@@ -165,7 +161,7 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
                 (time.strftime("%d %b %H:%M:%S", time.localtime(e.unix_s)), e.who, e.node, e.event, e.reason)
                 for e in entries
             )
-            _print_table(("Heard", "Who", "Node", "What", "Why"), rows)
+            print_table(("Heard", "Who", "Node", "What", "Why"), rows)
     elif arguments.library is not None:
         library = await operator.ask(
             LibraryView, f"library?count=1000&q={quote(arguments.library[:200], safe='', errors='replace')}"
@@ -173,7 +169,7 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
         if arguments.json:
             print(library.model_dump_json())
         else:
-            _print_table(("Name", "Size", "Terms", "At hand in", "Not yet in"), map(_item_cells, library.items))
+            print_table(("Name", "Size", "Terms", "At hand in", "Not yet in"), map(_item_cells, library.items))
             print(f"{len(library.items)} of {library.total} files")
     elif arguments.export_plans:
         written = _export(await operator.ask(FleetView, "status"), arguments.export_plans)

@@ -19,6 +19,7 @@ from skycache.config.settings import (
     Section,
     SettingsFile,
     Size,
+    keys_of,
     merged,
     one_or_more,
     place_in,
@@ -139,6 +140,18 @@ class Mission(SettingsFile):
             )
             for c in self.community
         ]
+
+    def own_limits(self, node: MissionNode) -> FlightLimits | None:
+        """Where a node's own settings change the mission's; but for its own fence, which is a file on that node."""
+        own = {
+            key: value
+            for key, value in node.settings.get("flight", {}).items()
+            if key != "fence" and key in keys_of(FlightLimits)
+        }
+        if not own or not self.flight:
+            return None
+        given = self.flight.model_dump(by_alias=True, exclude_unset=True, include=set(FlightLimits.model_fields))
+        return FlightLimits.model_validate(merged(given, own))
 
     def home_of(self, node: MissionNode) -> LatLon | None:
         """An anchor with no pad of its own takes off from its community."""

@@ -1,58 +1,62 @@
-"""A route as a QGroundControl `.plan`, with its fence: one lap, then home."""
+"""A flight as a QGroundControl `.plan`, with its fence."""
 
 from collections.abc import Sequence
 
 from skycache.geo import px4
-from skycache.geo.airspace import Airspace
 from skycache.geo.fence import Zone, zones_around
-from skycache.geo.places import LatLon, Position
-from skycache.protocol.plans import Route, Stop
+from skycache.geo.places import Position
+from skycache.protocol.tracks import radius_m
 
-_FRAME_AMSL, _ALTITUDE_AMSL, _QUADROTOR = 0, 2, 2
+GROUND_STATION = "Skycache"
+_FRAMES = {False: (0, 2), True: (3, 1)}  # MAVLink's frame and QGroundControl's mode: above sea level, and above home
+_QUADROTOR = 2
 
 
-def plan_file(route: Route, home: Position, fence: Sequence[Zone], margin_m: float) -> dict[str, object]:
+def plan_file(
+    track: Sequence[Position],
+    holds_s: Sequence[float],
+    speed_m_s: float,
+    fence: Sequence[Zone],
+    *,
+    above_home: bool = False,
+) -> dict[str, object]:
+    """`track` begins and ends on the pad. `above_home` is for a pad whose height nobody knows."""
+    home, (frame, mode) = track[0], _FRAMES[above_home]
     zones = zones_around(tuple(fence), home.place)
-    airspace = Airspace(home.place, zones, margin_m, route.keep_out)
 
-    def way(start: LatLon, end: LatLon) -> list[Stop]:
-        return [Stop(place=corner) for corner in airspace.path(start, end) or ()]
-
-    first, last = route.stops[0].place, route.stops[-1].place
-    stops = [
-        *way(home.place, first),
-        *route.stops,
-        *([] if first == last else [Stop(place=first)]),
-        *way(first, home.place),
-        Stop(place=home.place),
-    ]
-    steps = [(px4.NAV_TAKEOFF, Stop(place=home.place), route.altitude_amsl_m)]
-    steps += [(px4.NAV_WAYPOINT, stop, route.altitude_amsl_m) for stop in stops]
-    steps += [(px4.NAV_LAND, Stop(place=home.place), home.altitude_amsl_m)]
-    items = [
-        {
-            "type": "SimpleItem",
+    def item(command: int, position: Position, hold_s: float = 0, within_m: float = 0) -> dict[str, object]:
+        altitude_m = round(position.altitude_amsl_m - home.altitude_amsl_m * above_home, 2)
+        return {
             "command": command,
-            "frame": _FRAME_AMSL,
-            "params": [stop.hold_s, 0, 0, None, *stop.place, altitude_amsl_m],
-            "Altitude": altitude_amsl_m,
-            "AltitudeMode": _ALTITUDE_AMSL,
+            "frame": frame,
+            "params": [hold_s, within_m, 0, None, *position.place, altitude_m],
+            "Altitude": altitude_m,
+            "AltitudeMode": mode,
             "AMSLAltAboveTerrain": None,
-            "autoContinue": True,
-            "doJumpId": number,
         }
-        for number, (command, stop, altitude_amsl_m) in enumerate(steps, 1)
+
+    steps = [
+        item(px4.NAV_TAKEOFF, track[1]),
+        # PX4 would otherwise fly at 5 m/s, for which the battery is not enough.
+        {"command": px4.DO_CHANGE_SPEED, "frame": px4.FRAME_MISSION, "params": [1, speed_m_s, -1, 0, 0, 0, 0]},
+        *(
+            item(px4.NAV_WAYPOINT, end, hold_s, radius_m(start, end))
+            for start, end, hold_s in zip(track, track[1:-1], holds_s[1:], strict=False)
+            if start is not home or hold_s or len(track) <= 3
+        ),
+        item(px4.NAV_LAND, home),
     ]
+    items = [{"type": "SimpleItem", **step, "autoContinue": True, "doJumpId": n} for n, step in enumerate(steps, 1)]
     mission = {
         "version": 2,
         "firmwareType": px4.AUTOPILOT_PX4,
         "vehicleType": _QUADROTOR,
-        "globalPlanAltitudeMode": _ALTITUDE_AMSL,
+        "globalPlanAltitudeMode": mode,
     }
     mission_place = {
         "plannedHomePosition": [*home.place, home.altitude_amsl_m],
-        "cruiseSpeed": route.speed_m_s,
-        "hoverSpeed": route.speed_m_s,
+        "cruiseSpeed": speed_m_s,
+        "hoverSpeed": speed_m_s,
     }
     polygons = [{"version": 1, "inclusion": zone.inclusion, "polygon": zone.polygon} for zone in zones if zone.polygon]
     circles = [
@@ -63,7 +67,7 @@ def plan_file(route: Route, home: Position, fence: Sequence[Zone], margin_m: flo
     return {
         "fileType": "Plan",
         "version": 1,
-        "groundStation": "Skycache",
+        "groundStation": GROUND_STATION,
         "mission": {**mission, **mission_place, "items": items},
         "geoFence": {"version": 2, "polygons": polygons, "circles": circles},
         "rallyPoints": {"version": 2, "points": []},

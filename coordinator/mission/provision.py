@@ -90,6 +90,7 @@ def coordinator_table(mission: Mission) -> Table:
             "area": node.community,
             "home": mission.home_of(node),
             "ground_amsl_m": node.ground_amsl_m,
+            "flies": bool(node.autopilot),
         }
         for node in mission.node
     ]

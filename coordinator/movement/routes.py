@@ -1,153 +1,188 @@
-"""Routes that keep inside the fence, and vehicles that keep apart. No I/O.
+"""Routes for a fleet: inside the fence, clear of the ground, and round every other aircraft's pad. No I/O.
 
-A vehicle changes height only straight above its own pad, and otherwise flies level in a layer of its own.
-Every route keeps clear of every other vehicle's pad, so nobody passes through a climb.
+Nothing here changes, so the planner's thread and the controller can share it. New facts make a new `Routes`.
 """
 
+import contextlib
+import functools
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from coordinator.movement.airways import Goal, Level, OverTerrain, Site, Unroutable
+from coordinator.movement.separation import Separation
 from coordinator.settings import Flight
 from skycache.geo.airspace import Airspace
-from skycache.geo.fence import Zone, zones_around
-from skycache.geo.places import LatLon, Position
+from skycache.geo.bounds import Bounds
+from skycache.geo.costs import Costs
+from skycache.geo.fence import Zone
+from skycache.geo.places import LatLon, Position, Way
+from skycache.geo.profile import Lane
+from skycache.geo.terrain import Terrain
 from skycache.protocol.plans import MAX_STOPS, Route, Stop
+from skycache.protocol.tracks import EXTRA_ITEMS, track
 
+SAME_PAD_M = 4
 _PLANNING_MARGIN_M = 1  # beyond the gate's own, so that rounding never makes it refuse
-_SAME_PAD_M = 4
 _KEEP_OUTS = 200
+_MOST_LAYERS = 40
+_SLOPING_M = 3  # more than `layer_m` between aircraft that follow slopes
+_LANE_REACH_M = 300  # from its pad, for a sortie. Farther out, sorties to different places have parted.
 
 
-class Unroutable(Exception):
-    """The message says why, for the operator."""
-
-
-class Traffic(NamedTuple):
-    """Another vehicle, and the routes that it may be on: the one that it has accepted, and any on its way to it."""
-
-    name: str
+class Aircraft(NamedTuple):
     pad: LatLon
-    routes: Sequence[Route]
-    position: Position | None  # if it is in the air
+    ground_amsl_m: float | None  # there; None until its autopilot has said, where there is no terrain
+    bounds: Bounds
+    follows_ways: bool = True
 
 
-class Charter:
-    def __init__(self, flight: Flight, range_m: float, highest_ground_amsl_m: float) -> None:
-        self._flight, self._range_m = flight, range_m
-        self._lowest_amsl_m = round(highest_ground_amsl_m + flight.height_m)
-
-    def route(
+class Routes:
+    def __init__(
         self,
-        stops: Sequence[Stop],
-        home: Position,
-        now: Position | None,
-        layer_amsl_m: float | None,
-        others: Sequence[Traffic],
-    ) -> Route:
-        """`now` is where the vehicle is, if it is in the air, and `layer_amsl_m` the layer that it has there."""
-        flight = self._flight
-        nearest = sorted(others, key=lambda other: other.pad.distance_m(home.place))[:_KEEP_OUTS]
-        if nearest and now is None and nearest[0].pad.distance_m(home.place) <= flight.separation_m + _SAME_PAD_M:
-            raise Unroutable(
-                f"its pad is within {flight.separation_m + _SAME_PAD_M:g} m of {nearest[0].name}'s; move one of them"
+        flight: Flight,
+        range_m: float,
+        terrain: Terrain | None,
+        sites: Mapping[str, Site],
+        aircraft: Mapping[str, Aircraft],
+    ) -> None:
+        self.flight, self.range_m, self.terrain, self.sites, self.aircraft = flight, range_m, terrain, sites, aircraft
+        self.separation = Separation(flight.separation_m, flight.layer_m + (_SLOPING_M if terrain else -0.5))
+        self._airways = functools.cache(self._airways_of)
+        self._laid = functools.lru_cache(4096)(self._lay)
+
+    def costs(self, name: str) -> Costs:
+        bounds = self.aircraft[name].bounds
+        return Costs(min(self.flight.speed_m_s, bounds.top_speed_m_s), bounds.wind_m_s)
+
+    def _keep_out(self, name: str, radius_m: float) -> tuple[Zone, ...]:
+        own = self.aircraft[name].pad
+        nearest = sorted((each.pad for other, each in self.aircraft.items() if other != name), key=own.distance_m)
+        return tuple(Zone(inclusion=False, center=pad, radius_m=radius_m) for pad in sorted(nearest[:_KEEP_OUTS]))
+
+    def _airways_of(self, name: str) -> OverTerrain | Level:
+        flight, (place, ground_amsl_m, bounds, _) = self.flight, self.aircraft[name]
+        if ground_amsl_m is None:
+            raise Unroutable("its autopilot has no home position yet")
+        if math.isnan(ground_amsl_m):
+            raise Unroutable("the terrain has no data at its pad; add a tile that covers it, or move the aircraft")
+        apart_m = flight.separation_m + SAME_PAD_M
+        for other, each in self.aircraft.items():
+            if other != name and each.pad.distance_m(place) <= apart_m:
+                raise Unroutable(f"its pad is within {apart_m:g} m of {other}'s; move one of them")
+        keep_out = self._keep_out(name, flight.separation_m + _PLANNING_MARGIN_M)
+        airspace = Airspace(place, bounds.zones, bounds.margin_m + _PLANNING_MARGIN_M, keep_out)
+        if not airspace.permits(place):
+            raise Unroutable("its pad is outside the fence, or within its margin; move one of them")
+        common = flight, self.range_m, Position(place=place, altitude_amsl_m=ground_amsl_m), bounds, airspace
+        if self.terrain:
+            return OverTerrain(*common, self.costs(name), self.terrain)
+        known = [(each.pad, each.ground_amsl_m) for each in self.aircraft.values()] + list(self.sites.values())
+        heights = tuple(Position(place=at, altitude_amsl_m=amsl_m) for at, amsl_m in known if amsl_m is not None)
+        return Level(*common, self.costs(name), heights)
+
+    def _lanes(self, name: str, *, once: bool) -> list[Lane]:
+        """Its own first, so that aircraft which plan apart from one another still tend to keep apart."""
+        airways, own = self._airways(name), list(self.aircraft).index(name)
+        if isinstance(airways, Level):
+            room_m = airways.bounds.ceiling_above_home_m - self.flight.height_m
+            count = min(_MOST_LAYERS, max(1, int(room_m // self.flight.layer_m) + 1))
+            return [
+                Lane(number, count, self.flight.layer_m)
+                for number in dict.fromkeys((own % count * once, *range(count)))
+            ]
+        gap_m = 2 * self.flight.layer_m
+        if (count := min(len(self.aircraft), Lane.most(airways.band, gap_m))) == 1:
+            return [Lane()]
+        lanes = [Lane((own + step) % count, count, gap_m) for step in range(count)]
+        near = [lanes[0]._replace(center=airways.pad.place, reach_m=_LANE_REACH_M), Lane()]
+        return near + lanes if once else [*lanes, Lane()]
+
+    def _lay(self, name: str, goals: tuple[Goal, ...], lane: Lane, once: bool) -> Route | str:
+        airways = self._airways(name)
+        try:
+            stops, ways = airways.lay(
+                [(goal, self.sites.get(goal.area or "") if goal.area is not None else None) for goal in goals],
+                lane,
+                once=once,
             )
-        keep_out = tuple(
-            Zone(inclusion=False, center=other.pad, radius_m=flight.separation_m) for other in sorted(nearest)
-        )
-        wider = [zone.model_copy(update={"radius_m": flight.separation_m + _PLANNING_MARGIN_M}) for zone in keep_out]
-        airspace = Airspace(
-            home.place, zones_around(flight.fence, home.place), flight.margin_m + _PLANNING_MARGIN_M, wider
-        )
+        except Unroutable as error:
+            return str(error)
+        if len(stops) > MAX_STOPS:
+            return f"it has more than {MAX_STOPS} stops; add a ferry"
         route = Route(
-            stops=self._round_the_zones(stops, airspace),
-            altitude_amsl_m=0,
-            speed_m_s=min(flight.speed_m_s, flight.top_speed_m_s),
-            keep_out=keep_out,
+            stops=tuple(
+                Stop(place=stop.place, altitude_amsl_m=stop.altitude_amsl_m, area=goal.area or None)
+                for stop, goal in zip(stops, goals, strict=True)
+            ),
+            altitude_amsl_m=max(each.altitude_amsl_m for way in ways for each in way),
+            speed_m_s=airways.costs.speed_m_s,
+            keep_out=self._keep_out(name, self.flight.separation_m),
+            once=once,
+            pad=airways.pad,
+            ways=tuple(ways),
         )
-        if now is None:
-            self._require_clear_climb(home.place, others)
-        return route.model_copy(update={"altitude_amsl_m": self._layer(route, home, now, layer_amsl_m, others)})
+        # A tour's missions need hold only two stops and the way home, which is never more than a lap has.
+        needed, most = len(track(route, airways.costs)) + EXTRA_ITEMS, airways.bounds.most_waypoints
+        if needed > most:
+            return f"the route needs {needed} waypoints, and most_waypoints is {most}; raise that, or the ceiling"
+        return route
 
-    def _round_the_zones(self, stops: Sequence[Stop], airspace: Airspace) -> tuple[Stop, ...]:
-        """A stop that is not allowed is moved to the nearest place that is, if that is still in radio reach."""
-        placed = []
-        for number, stop in enumerate(stops, 1):
-            if not (place := airspace.nearest_allowed(stop.place, min(300, 0.7 * self._range_m))):
-                raise Unroutable(f"stop {number} is outside the fence, or deep in a no-fly zone")
-            placed.append(Stop(place=place, hold_s=stop.hold_s))
-        routed = []
-        for number, (stop, following) in enumerate(itertools.pairwise([*placed, placed[0]]), 1):
-            if (corners := airspace.path(stop.place, following.place)) is None:
-                raise Unroutable(f"there is no way on from stop {number} that keeps inside the fence")
-            routed += [stop, *(Stop(place=corner) for corner in corners)]
-        if len(routed) > MAX_STOPS:
-            raise Unroutable(f"the route needs more than {MAX_STOPS} waypoints; simplify the fence")
-        return tuple(routed)
-
-    def _require_clear_climb(self, pad: LatLon, others: Sequence[Traffic]) -> None:
-        for other in others:
-            for route in other.routes:
-                is_known = any(zone.center and zone.center.distance_m(pad) <= _SAME_PAD_M for zone in route.keep_out)
-                if not is_known and self._may_meet([pad], _haunts(route, other.pad)):
-                    raise Unroutable(f"it waits until {other.name} has a route that keeps clear of its pad")
-
-    def _may_meet(self, ours: Sequence[LatLon], theirs: Sequence[LatLon]) -> bool:
-        """By the boxes round them, widened for detours on the way home."""
-        a, b = ([ours[0].offset_m(place) for place in places] for places in (ours, theirs))
-        gap_m = 2 * self._flight.separation_m + self._flight.margin_m
-        return all(
-            min(p[axis] for p in a) - gap_m < max(p[axis] for p in b)
-            and min(p[axis] for p in b) - gap_m < max(p[axis] for p in a)
-            for axis in (0, 1)
-        )
-
-    def _layer(
-        self, route: Route, home: Position, now: Position | None, own_amsl_m: float | None, others: Sequence[Traffic]
-    ) -> float:
-        flight = self._flight
-        floor_amsl_m = (
-            home.altitude_amsl_m + flight.floor_above_home_m + 2
-        )  # a home's altitude wanders by a metre or two
-        top_amsl_m = home.altitude_amsl_m + flight.ceiling_above_home_m - 2
-        layers = [
-            self._lowest_amsl_m + step * flight.layer_m
-            for step in range(int((top_amsl_m - self._lowest_amsl_m) // flight.layer_m) + 1)
-        ]
-        layers = [own_amsl_m] if own_amsl_m is not None else [layer for layer in layers if layer >= floor_amsl_m]
-        taken = [(r.altitude_amsl_m, _haunts(r, other.pad)) for other in others for r in other.routes]
-        taken += [(o.position.altitude_amsl_m, [o.position.place]) for o in others if o.position and not o.routes]
-        ours = [*_haunts(route, home.place), *([now.place] if now else [])]
-
-        def sharers(layer: float) -> list[list[LatLon]]:
-            return [places for altitude, places in taken if abs(altitude - layer) < flight.layer_m - 0.5]
-
-        def is_reachable(layer: float) -> bool:
-            low, high = sorted((layer, now.altitude_amsl_m)) if now and own_amsl_m is None else (0, 0)
-            return not any(
-                low < altitude < high and now and self._may_meet([now.place], places) for altitude, places in taken
+    def choices(self, name: str, goals: Sequence[Goal], *, once: bool = False) -> Iterator[tuple[Lane, Route]]:
+        """The same stops in each lane where they can be flown, the best first. Raises Unroutable if there is none."""
+        bare, reasons = tuple(goal._replace(hold_s=0) for goal in goals), []
+        lanes = self._lanes(name, once=once)
+        for lane in lanes:
+            if isinstance(route := self._laid(name, bare, lane, once), str):
+                reasons.append((lane.number, lane.of, route))
+                continue
+            stops = (
+                stop.model_copy(update={"hold_s": goal.hold_s}) for stop, goal in zip(route.stops, goals, strict=True)
             )
+            route = route.model_copy(update={"stops": tuple(stops)})
+            yield lane, route if self.aircraft[name].follows_ways else self._for_the_first_release(route)
+        if len(reasons) == len(lanes):
+            raise Unroutable(min(reasons)[2])  # that of the lowest and widest lane
 
-        # A layer is shared only when there is no empty one, and then only with vehicles far away.
-        for layer in sorted(
-            layers, key=lambda layer: (bool(sharers(layer)), abs(layer - now.altitude_amsl_m) if now else 0)
-        ):
-            if is_reachable(layer) and not any(self._may_meet(ours, places) for places in sharers(layer)):
-                return layer
-        raise Unroutable("no altitude layer is free for it; raise ceiling_above_home_m, or lower height_m or layer_m")
+    def _for_the_first_release(self, route: Route) -> Route:
+        """Its gate flies level and straight from stop to stop, for ever, so each corner must be a stop."""
+        if self.terrain or route.once or any(stop.altitude_amsl_m != route.altitude_amsl_m for stop in route.stops):
+            raise Unroutable("its node can fly only level laps; upgrade Skycache on it")
+        corners = {
+            (way[0].place, way[-1].place): way[1:-1]
+            for each in route.ways
+            for way in (each, each[::-1])
+            if route.pad not in way
+        }
+        stops = []
+        for stop, following in itertools.pairwise((*route.stops, route.stops[0])):
+            stops += [stop, *(Stop(place=each.place) for each in corners.get((stop.place, following.place), ()))]
+        if len(stops) > MAX_STOPS:
+            raise Unroutable(f"the route needs more than {MAX_STOPS} waypoints; simplify the fence")
+        return route.model_copy(update={"stops": tuple(stops)})
 
+    def lead_in(self, name: str, start: Position, route: Route, stop: Stop, lane: Lane) -> Way | None:
+        with contextlib.suppress(Unroutable):
+            return self._airways(name).lead_in(start, route.position(stop), route.altitude_amsl_m, lane)
+        return None
 
-def _haunts(route: Route, pad: LatLon) -> list[LatLon]:
-    return [pad, *(stop.place for stop in route.stops)]
+    def charge_s(self, name: str, route: Route) -> float:
+        """For one sortie or one lap, from takeoff to landing."""
+        return track(route, self.costs(name))[-1].reached.charge_s
 
 
 def are_alike(old: Route, new: Route) -> bool:
     """Whether the new one is not worth an order. A hold may be off by a doubling."""
-    if (len(old.stops), old.altitude_amsl_m, old.speed_m_s) != (len(new.stops), new.altitude_amsl_m, new.speed_m_s):
+    if (len(old.stops), old.speed_m_s, old.once) != (len(new.stops), new.speed_m_s, new.once):
         return False
     pads = [[zone.center for zone in route.keep_out if zone.center] for route in (old, new)]
-    same_pads = len(pads[0]) == len(pads[1]) and all(a.distance_m(b) <= _SAME_PAD_M for a, b in zip(*pads, strict=True))
-    pairs = zip(old.stops, new.stops, strict=True)
-    return same_pads and all(
-        a.place.distance_m(b.place) <= 2 * _SAME_PAD_M and b.hold_s <= 2 * a.hold_s <= 4 * b.hold_s for a, b in pairs
+    same_pads = len(pads[0]) == len(pads[1]) and all(a.distance_m(b) <= SAME_PAD_M for a, b in zip(*pads, strict=True))
+    return (
+        same_pads
+        and abs(old.altitude_amsl_m - new.altitude_amsl_m) <= SAME_PAD_M
+        and all(
+            old.position(a).distance_m(new.position(b)) <= 2 * SAME_PAD_M and b.hold_s <= 2 * a.hold_s <= 4 * b.hold_s
+            for a, b in zip(old.stops, new.stops, strict=True)
+        )
     )

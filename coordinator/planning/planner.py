@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from coordinator.planning.ferry.loading import bytes_in, deliveries, lacking, with_holds
+from coordinator.planning.ferry.loading import bytes_in, deliveries, is_loaded, lacking, owed_s, with_holds
+from coordinator.planning.ferry.schedule import Schedule
+from coordinator.planning.ferry.service import Service, aircraft_of, service_of, shortfalls, with_reach
 from coordinator.planning.ferry.timetable import access_of
 from coordinator.planning.placement import auto, bhuyan, geolocation, park, zhong
 from coordinator.planning.placement.base import Strategy, filled, parts_of
@@ -39,8 +41,10 @@ class Planner:
         self.strategy = STRATEGIES[settings.strategy](settings)
         self._settings = settings
         self._before: Placement = {}
+        self._schedule = Schedule()
 
     def plan(self, world: World) -> Decision:
+        world = with_reach(world)
         pinned = self._pinned(world)
         room = {name: max(0, world.nodes[name].room_bytes - bytes_in(world, parts)) for name, parts in pinned.items()}
         rest = (
@@ -52,21 +56,15 @@ class Planner:
             else world
         )
         ferries = [node.name for node in world.with_role("ferry") if node.can_fly]
-        tours = self.strategy.tours(rest, ferries) if world.tours is None else world.tours
-        decision = self.strategy.place(rest, tours, access_of(rest, tours))
+        service = service_of(rest, self.strategy.tours(rest, ferries)) if world.tours is None else Service(world.tours)
+        decision = self.strategy.place(rest, service.tours, access_of(rest, service.tours))
+        decision.tours, decision.unreachable = service.tours, world.unreachable
         holdings = decision.holdings
         self._relocate(world, decision)
         for name, parts in pinned.items():
             holdings[name] = _joined(parts, holdings.get(name, ()))
         if world.tours is None:
-            lacks = {name: lacking(world, name, parts) for name, parts in holdings.items()}
-            for tour in tours:
-                load = deliveries(world, tour, lacks, self._settings.delivery_share)
-                for ferry in tour.ferries:
-                    holdings[ferry] = _joined(load, holdings.get(ferry, ()))
-                    lacks[ferry] = lacking(world, ferry, holdings[ferry])
-            tours = [with_holds(world, tour, lacks) for tour in tours]
-        decision.tours = tours
+            self._send_ferries(world, service, decision)
         known = {*world.demand.pooled, *(item for parts in pinned.values() for item, _ in parts)}
         for name, parts in holdings.items():
             firm: list[Part] = []
@@ -75,6 +73,30 @@ class Planner:
                 (firm if part[0] in known else guessed).append(part)
             holdings[name], decision.firm[name] = firm + guessed, len(firm)
         return decision
+
+    def _send_ferries(self, world: World, service: Service, decision: Decision) -> None:
+        """With what their anchors lack aboard, and for as long as that takes to cross."""
+        holdings, charts, tours = decision.holdings, world.charts, list(service.tours)
+        lacks = {name: lacking(world, name, parts) for name, parts in holdings.items()}
+        duties = {ferry: duty for ferry in aircraft_of(world) if (duty := world.nodes[ferry].duty)}
+        if charts and service.round_:
+            decision.groups = list(service.round_.trips)
+            decision.sorties = self._schedule.review(world, charts, service.round_, duties, owed_s(world, lacks))
+        for tour in tours:
+            for ferry in tour.ferries:
+                coming = [sortie for sortie in decision.sorties if sortie.ferry == ferry][:2]
+                room_bytes = self._settings.delivery_share * min(world.nodes[each].room_bytes for each in tour.ferries)
+                load = deliveries(world, [*(sortie.areas for sortie in coming), tour.areas], lacks, room_bytes)
+                if coming and not is_loaded(world, coming[0], lacks, room_bytes):
+                    decision.loading.add(ferry)
+                holdings[ferry] = _joined(load, holdings.get(ferry, ()))
+                lacks[ferry] = lacking(world, ferry, holdings[ferry])
+        for at, tour in list(enumerate(tours))[bool(service.round_) :]:
+            longer = with_holds(world, tour, lacks)
+            is_flown = charts and set(tour.ferries) <= duties.keys()
+            tours[at] = tour if charts and is_flown and not charts.timed(longer) else longer
+        decision.tours = tours
+        decision.shortfalls = shortfalls(world, service._replace(tours=tours), decision.sorties)
 
     @staticmethod
     def _pinned(world: World) -> Placement:

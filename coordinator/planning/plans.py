@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Iterator, Mapping
 
-from coordinator.planning.ferry.timetable import leads_s, period_s
+from coordinator.planning.ferry.timetable import leads_s, period_s, promised_tours
 from coordinator.planning.world import Decision, World
 from skycache.protocol.envelopes import MAX_BODY_CHARACTERS
 from skycache.protocol.plans import Plan
@@ -23,11 +23,14 @@ def plans_of(world: World, decision: Decision, wants_popularity: set[str]) -> It
     popularity = {
         key_id_of(item): _significant(pooled[item] / sum(pooled[each] for each in top)) for item in top if pooled[item]
     }
+    promised = promised_tours(world, decision.tours)
     for name, node in world.nodes.items():
         tour = next((tour for tour in decision.tours if name in tour.ferries), None)
         areas, leads = (tour.areas, leads_s(tour, world.physics)) if tour else ([], {})
+        coming = [area for sortie in decision.sorties if sortie.ferry == name for area in sortie.areas]
+        areas = list(dict.fromkeys((*coming, *areas)))
         legs = decision.legs.get(name, {})
-        period = period_s(decision.tours, node.area, world.physics) if node.area else None
+        period = period_s(promised, node.area, world.physics) if node.area else None
         hops = world.hops.get(node.area or "", {})
         is_near_ground = any(world.nodes[other].role == "ground" for other in hops)
         yield (
@@ -47,7 +50,9 @@ def plans_of(world: World, decision: Decision, wants_popularity: set[str]) -> It
                 area=node.area,
                 ferry_period_s=period and max(1, round(period)),
                 serves=tuple(server.name for area in areas for server in world.servers[area]),
-                leads_s={server.name: round(leads[area], -1) for area in areas for server in world.servers[area]},
+                leads_s={
+                    server.name: round(leads.get(area, 0), -1) for area in areas for server in world.servers[area]
+                },
                 popularity=popularity if name in wants_popularity else {},
             ),
         )

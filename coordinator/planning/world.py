@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 from coordinator.planning.demand.estimate import Estimate
 from skycache.geo.plane import Point
@@ -30,6 +30,41 @@ class Item(NamedTuple):
         return self.id, mask_of(0, self.size_bytes)
 
 
+class Call(NamedTuple):
+    area: str
+    after_s: float  # from takeoff
+    hold_s: float
+
+
+class Sortie(NamedTuple):
+    ferry: str
+    calls: tuple[Call, ...]
+    takeoff_s: float
+    flight_s: float
+    charge_s: float
+    swap: bool = False  # its battery is to be changed first
+    is_firm: bool = True  # False while nobody can say that it will take off
+    order: int = 0  # the number of its order, once it is being flown
+
+    @property
+    def areas(self) -> tuple[str, ...]:
+        return tuple(call.area for call in self.calls)
+
+    @property
+    def landing_s(self) -> float:
+        return self.takeoff_s + self.flight_s
+
+
+class Duty(NamedTuple):
+    """What a ferry that the coordinator flies is doing."""
+
+    is_cleared: bool  # it would take off with no further word from an operator
+    charge_s: float  # above its reserve, when it is next on its pad
+    landed_s: float = -math.inf
+    sortie: Sortie | None = None  # that it is flying; with no calls, if it is only coming home
+    is_flying: bool = False  # that, or a tour
+
+
 @dataclass(frozen=True)
 class NodeView:
     name: str
@@ -42,6 +77,8 @@ class NodeView:
     stay_s: float = math.inf  # until it leaves its area
     can_fly: bool = False
     is_heard: bool = False  # its wants reach the base over an uplink
+    heard_s: float = -math.inf  # when its last report was written
+    duty: Duty | None = None
 
 
 class Access(NamedTuple):
@@ -78,6 +115,32 @@ class Tour:
         return list(dict.fromkeys(visit.area for visit in self.visits if visit.area != BASE))
 
 
+class Trip(NamedTuple):
+    """A sortie with no holds."""
+
+    arrivals_s: tuple[float, ...]  # from takeoff
+    flight_s: float
+    charge_s: float
+
+
+class Charts(Protocol):
+    """What flights really cost, over the ground and round the fence."""
+
+    def flies(self, ferry: str) -> bool: ...
+
+    def fresh_s(self, ferry: str) -> float:
+        """The charge that a fresh battery has above the reserve."""
+
+    def trip(self, ferry: str, areas: tuple[str, ...]) -> Trip | str:
+        """Or why it cannot be flown."""
+
+    def timed(self, tour: Tour) -> Tour | None:
+        """With the true times of its legs, if a lap can be flown."""
+
+    def may_meet(self, one: tuple[str, tuple[str, ...]], other: tuple[str, tuple[str, ...]]) -> bool:
+        """Whether two ferries, each with its areas, must not be in the air at once."""
+
+
 @dataclass(frozen=True)
 class Physics:
     tolerable_delay_s: float = 30
@@ -92,6 +155,7 @@ class Physics:
     hop_cost: float = 0.1  # how much less a copy is worth for each hop away
     most_hops: int = 2
     height_m: float = 0  # of a ferry above a node on the ground
+    vertical_s: float = 0  # to land from a tour, and to climb back to it
 
     @property
     def stand_off_m(self) -> float:
@@ -113,6 +177,8 @@ class World:
     waiting: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by area
     tours: Sequence[Tour] | None = None  # if the timetable is given, and not the planner's to choose
     access: Mapping[str, Sequence[Access]] | None = None  # likewise, where links and tours do not tell it
+    charts: Charts | None = None  # None: the ground is flat, and nothing is in the way
+    unreachable: Mapping[str, str] = field(default_factory=dict)  # by area, why no ferry can fly there
 
     @cached_property
     def demand(self) -> Estimate:
@@ -152,6 +218,10 @@ class World:
             if hops and not any(self.nodes[name].role == "ground" for name in hops)
         ]
 
+    @cached_property
+    def ferried(self) -> list[str]:
+        return [area for area in self.cut_off if area not in self.unreachable]
+
     def is_plannable(self, node: NodeView) -> bool:
         """The base has the master copies, and a reserve that waits serves nobody."""
         return node.role == "ferry" or node.area is not None
@@ -164,5 +234,10 @@ class Decision:
     legs: dict[str, Placement] = field(default_factory=dict)  # by ferry, then by the area that it is nearing
     drops: Placement = field(default_factory=dict)
     tours: Sequence[Tour] = ()
+    sorties: Sequence[Sortie] = ()  # each ferry's in the order of flying
+    groups: Sequence[tuple[str, ...]] = ()  # the areas that share a sortie; with any, the first tour stands for those
+    loading: set[str] = field(default_factory=set)  # ferries that lack some of what their next sortie is to bring
+    unreachable: Mapping[str, str] = field(default_factory=dict)
+    shortfalls: Mapping[str, str] = field(default_factory=dict)  # by area, what it would take to keep `longest_gap`
     posts: dict[str, tuple[str, str]] = field(default_factory=dict)  # by node: the area to be at, and why
     gains: dict[str, float] = field(default_factory=dict)  # by node: the share of requests that its flight should win

@@ -11,7 +11,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from coordinator.movement.orders import Desk, Papers
+from coordinator.movement import passages
+from coordinator.movement.controller import Controller
+from coordinator.movement.records import FORMAT, Records
 from coordinator.planning.ferry.loading import lacking
 from coordinator.planning.planner import Planner
 from coordinator.planning.plans import gist, plans_of
@@ -30,7 +32,7 @@ from skycache.protocol.cards import ENVELOPE
 from skycache.protocol.envelopes import KINDS, Envelope, Kind
 from skycache.protocol.keys import Identity
 from skycache.protocol.mailbag import FROM_AUTHORITY, Held, Mailbag
-from skycache.protocol.plans import Listing, Order, Plan
+from skycache.protocol.plans import TIMETABLE, Listing, Order, Plan, Timetable
 from skycache.runtime.daemon import Signal, Tasks
 
 log = logging.getLogger(__name__)
@@ -38,12 +40,18 @@ log = logging.getLogger(__name__)
 REPORT_CHARACTERS = 2 << 30
 SETTLING_S = 3  # at a start, so that the fleet can say what it already has before anything is decided
 _ADDRESSED: tuple[Kind, ...] = ("order", "plan")
+_RECORDS = "desk"  # their key in the database
 _TICK_S = 0.5
+_TIMETABLE_S = 2
 _AT_ONCE = 20  # nodes, before reports get their turn
 _OFFERS_AT_ONCE = 200
 _PLANNING_SHARE = 0.25  # of the time, at most
 
 now_s = time.monotonic
+
+
+def _is_addressed(envelope: Envelope) -> bool:
+    return envelope.kind in _ADDRESSED and envelope.key != TIMETABLE
 
 
 class Coordinator:
@@ -52,27 +60,35 @@ class Coordinator:
         self.mailbag = Mailbag(identity, REPORT_CHARACTERS)
         self.fleet, self.audit = Fleet(self.mailbag), Audit(database)
         self.librarian = Librarian(partial(self.post, "listing"))
-        self.dispatch = Dispatch(settings, self.fleet, Desk(Papers(), self._order, self.audit.add), self.stations)
+        self.dispatch = Dispatch(
+            settings, self.fleet, Controller(Records(), self._order, self.audit.add), self.stations
+        )
         self.news = Signal()  # for everyone
         self.mail: defaultdict[str, Signal] = defaultdict(Signal)  # for one node
         self.world: World | None = None
-        self.terrain: Terrain | None = None
+        self.timetable = Timetable(unix_s=0), 0.0  # and when it was made
         self.progress: dict[str, tuple[int, int]] = {}  # by node: objects planned, and those of them that it lacks
         self.planning_s = 0.0
         self.plans_issued = 0
         self._surveyor, self._planner = Surveyor(settings), Planner(settings.planner)
         self._gists: dict[str, tuple[int, int]] = {}
-        self._stored_papers = ""
+        self._stored_records = ""
+        self._timetable_due_s = 0.0
+        self._flights_told: list[int] = []
         self._terrain_files: list[tuple[Path, int, int]] = []  # each with its size and date
         self._direct: set[str] = set()
         self._carriers: set[str] = set()
         self.apply(settings)
         self.mailbag.on_change += [self.librarian.open, self._announce]
 
+    @property
+    def terrain(self) -> Terrain | None:
+        return self.dispatch.terrain
+
     def apply(self, settings: CoordinatorSettings) -> None:
         files = [(file, file.stat().st_size, file.stat().st_mtime_ns) for file in terrain_files(settings.terrain)]
         if files != self._terrain_files:
-            self.terrain, self._terrain_files = read_terrain(settings.terrain) if files else None, files
+            self.dispatch.terrain, self._terrain_files = read_terrain(settings.terrain) if files else None, files
         if settings.planner != self._surveyor.settings.planner:
             self._surveyor, self._planner = Surveyor(settings), Planner(settings.planner)
         self.settings = self._surveyor.settings = self.dispatch.settings = settings
@@ -94,7 +110,10 @@ class Coordinator:
         self.mailbag.on_change.append(self._save)
         self.mailbag.on_removal.append(lambda envelope: self.database.note(ENVELOPES, envelope.slot, None))
         memos = {name: value async for rows in self.database.rows(MEMOS) for name, value in rows}
-        self.dispatch.desk.papers = Papers.model_validate_json(memos.get("desk", "{}"))
+        records = Records.model_validate_json(memos.get(_RECORDS, "{}"))
+        if records.format > FORMAT:
+            raise UserError("the database was written by a newer Skycache; upgrade this one")
+        self.dispatch.controller.records = records.model_copy(update={"format": FORMAT})
         await self.audit.load()
         self.enrol(self.mailbag.identity)
 
@@ -111,7 +130,7 @@ class Coordinator:
         return held.envelope.slot, ENVELOPE.dump_json(held.aged(now_s())).decode(), time.time()
 
     def _announce(self, envelope: Envelope) -> None:
-        if envelope.kind in _ADDRESSED:
+        if _is_addressed(envelope):
             for name in (envelope.key, *(() if envelope.key in self._direct else self._carriers)):
                 self.mail[name].send()
         elif envelope.kind in FROM_AUTHORITY:
@@ -136,7 +155,7 @@ class Coordinator:
 
     def suits(self, caller: str, envelope: Envelope) -> bool:
         """A node is given others' plans and orders only if it might be their way to them."""
-        is_ours = envelope.kind not in _ADDRESSED or envelope.key == caller
+        is_ours = not _is_addressed(envelope) or envelope.key == caller
         return is_ours or (caller in self._carriers and envelope.key not in self._direct)
 
     def start(self, tasks: Tasks) -> None:
@@ -144,9 +163,9 @@ class Coordinator:
             tasks.keep_up(work)
 
     async def save(self) -> None:
-        if (papers := self.dispatch.desk.papers.model_dump_json(exclude_defaults=True)) != self._stored_papers:
-            self._stored_papers = papers
-            self.database.note(MEMOS, "desk", lambda: ("desk", papers))
+        if (text := self.dispatch.controller.records.model_dump_json(exclude_defaults=True)) != self._stored_records:
+            self._stored_records = text
+            self.database.note(MEMOS, _RECORDS, lambda: (_RECORDS, text))
         await self.database.flush()
 
     async def _keep_saving(self) -> None:
@@ -168,9 +187,23 @@ class Coordinator:
                 began_s = now_s()
                 self._notice_departures()
                 self.dispatch.review(began_s)
+                self._tell_the_times(began_s)
                 busy_s = now_s() - began_s
                 await self._take_offers()
                 await asyncio.sleep(max(_TICK_S, 20 * busy_s))
+
+    def _tell_the_times(self, at_s: float) -> None:
+        if at_s < self._timetable_due_s or not self.dispatch.decision:
+            return
+        new, held = self.dispatch.timetable(at_s), self.mailbag.get("plan", TIMETABLE)
+        old = Timetable.model_validate_json(held.envelope.body) if held else Timetable(unix_s=0)
+        # A ferry understates the age of what it carried through a reboot, so each flight gets a new one.
+        records = self.dispatch.controller.records.aircraft.values()
+        flights = [record.standing.number for record in records if record.standing]
+        if passages.is_news(old, held.age_s(at_s) if held else 0, new) or (new.areas and flights != self._flights_told):
+            self._flights_told = flights
+            self.post("plan", TIMETABLE, new.model_dump_json())
+        self.timetable, self._timetable_due_s = (new, at_s), at_s + _TIMETABLE_S
 
     def _notice_departures(self) -> None:
         """A ferry is never counted as direct: it may have left without a word."""
@@ -211,7 +244,16 @@ class Coordinator:
         seen: list[Seen] = []
         for station in list(self.stations()):
             place, is_lost = (dispatch.area_of(station), dispatch.home_of(station)), dispatch.is_lost(station, began_s)
-            seen.append(Seen.of(self.fleet[station.name], station.role, *place, began_s, is_lost=is_lost))
+            seen.append(
+                Seen.of(
+                    self.fleet[station.name],
+                    station.role,
+                    *place,
+                    began_s,
+                    is_lost=is_lost,
+                    duty=dispatch.duty_of(station),
+                )
+            )
             if len(seen) % _AT_ONCE == 0:
                 await asyncio.sleep(0)
         listings = self.librarian.catalogue.listings()
@@ -233,7 +275,7 @@ class Coordinator:
         self, seen: list[Seen], listings: list[Listing], held: dict[str, Envelope], at_s: float
     ) -> tuple[World, Decision, dict[str, tuple[int, int]], dict[str, tuple[int, str]]]:
         """Blocks. Gives only the plans that differ from those held, which may be a former coordinator's."""
-        world = self._surveyor.world(seen, listings, self.librarian.catalogue, at_s)
+        world = self._surveyor.world(seen, listings, self.librarian.catalogue, at_s, self.dispatch.charts)
         decision, changed = self._planner.plan(world), {}
         progress = {name: (len(parts), len(lacking(world, name, parts))) for name, parts in decision.holdings.items()}
         wants_popularity = {node.name for node in seen if node.status and node.status.policy.startswith("priority")}

@@ -53,7 +53,7 @@ class FleetCollector(Collector):
 
     @staticmethod
     def _own(coordinator: Coordinator) -> Iterator[Metric]:
-        proposals = sum(docket.proposal is not None for docket in coordinator.dispatch.desk.papers.dockets.values())
+        proposals = sum(each.proposal is not None for each in coordinator.dispatch.controller.records.aircraft.values())
         yield GaugeMetricFamily("skycache_planning_seconds", "How long the latest plan took", coordinator.planning_s)
         yield CounterMetricFamily(
             "skycache_plans_issued", "Plans signed since this coordinator began to lead", coordinator.plans_issued

@@ -20,7 +20,7 @@ from coordinator.messages import (
     Terms,
     Withdrawal,
 )
-from coordinator.movement.orders import Refused
+from coordinator.movement.controller import Refused
 from coordinator.service.leader import Coordinator, now_s
 from coordinator.service.state.database import TROUBLE
 from coordinator.service.views import fleet_view, library_view
@@ -44,20 +44,20 @@ async def save(coordinator: Coordinator) -> None:
 
 
 def _command_one(coordinator: Coordinator, command: Command, name: str, operator: str) -> Outcome:
-    desk = coordinator.dispatch.desk
+    controller = coordinator.dispatch.controller
     try:
         if command.action == "fly":
-            desk.fly(name, operator, command.to)
+            controller.fly(name, operator, command.to)
         elif command.action == "approve" or command.action == "reject":
-            (desk.approve if command.action == "approve" else desk.reject)(name, operator, command.proposal)
+            (controller.approve if command.action == "approve" else controller.reject)(name, operator, command.proposal)
         else:
-            desk.stop(name, operator, command.action)
+            controller.stop(name, operator, command.action)
     except Refused as error:
         return Outcome(node=name, done=False, text=str(error))
-    if command.action == "reject" or not (sent := desk.docket(name).sent):
-        return Outcome(
-            node=name, done=True, text="rejected" if command.action == "reject" else "it will be given no orders"
-        )
+    sent = controller.record(name).sent
+    if command.action == "reject" or not sent:
+        texts = {"reject": "rejected", "approve": "approved; each sortie takes off when its time comes"}
+        return Outcome(node=name, done=True, text=texts.get(command.action, "it will be given no orders"))
     text = "sent" if coordinator.fleet[name].is_direct(now_s()) else "waiting for a link or a ferry"
     return Outcome(node=name, done=True, text=f"order to {sent.action} {text}", order=sent.number)
 
@@ -127,16 +127,20 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
     @routes.post("/command")
     async def command(command: Command, coordinator: Leader, who: Operator) -> Outcomes:
         """Fly, approve, reject, hold or return, for one vehicle or all."""
-        desk = coordinator.dispatch.desk
+        controller = coordinator.dispatch.controller
         coordinator.dispatch.review(now_s())
-        if command.node and command.node not in desk.vehicles:
+        if command.node and command.node not in controller.vehicles:
+            known = ", ".join(controller.vehicles) or "none"
             raise HTTPException(
-                404, f"{command.node} is not an aircraft of this fleet; those are {', '.join(desk.vehicles) or 'none'}"
+                404,
+                f"{command.node} is not an aircraft of this fleet; those are {known}",
             )
         if command.to and not (command.node and command.action == "fly"):
             raise HTTPException(422, "a place is for one vehicle that is told to fly")
         everyone = [
-            name for name in desk.vehicles if command.action not in ("approve", "reject") or desk.docket(name).proposal
+            name
+            for name in controller.vehicles
+            if command.action not in ("approve", "reject") or controller.record(name).proposal
         ]
         outcomes = [
             _command_one(coordinator, command, name, who) for name in ([command.node] if command.node else everyone)

@@ -12,21 +12,34 @@ from coordinator.messages import (
     UnmetRow,
     Whereabouts,
 )
-from coordinator.planning.ferry.timetable import period_s
+from coordinator.planning.ferry.timetable import period_s, promised_tours
 from coordinator.service.leader import Coordinator, now_s
 from coordinator.service.state.snapshot import has_lapsed
 from coordinator.settings import Station
+from skycache.geo.costs import Costs
+from skycache.geo.places import Position
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.plans import Listing
+from skycache.protocol.plans import Listing, Route
+from skycache.protocol.tracks import track
 
 _UNMET = 50
 
 
+def _track(route: Route | None) -> list[Position]:
+    return [each.position for each in track(route, Costs(route.speed_m_s))] if route and route.pad else []
+
+
+def _next_takeoff_s(coordinator: Coordinator, name: str, now: float) -> float | None:
+    sorties = coordinator.dispatch.decision.sorties if coordinator.dispatch.decision else ()
+    booked_s = [each.takeoff_s - now for each in sorties if each.ferry == name and each.is_firm and not each.order]
+    return max(0, round(booked_s[0])) if booked_s else None
+
+
 def _node_row(coordinator: Coordinator, station: Station, now: float) -> NodeRow:
     node, dispatch = coordinator.fleet[station.name], coordinator.dispatch
-    docket, status = dispatch.desk.docket(station.name), node.status
+    record, status = dispatch.controller.record(station.name), node.status
     planned, lacking = coordinator.progress.get(station.name, (0, 0))
-    order = docket.sent or docket.standing
+    order = record.sent or record.standing
     reported: dict[str, object] = {}
     if status:
         served = {
@@ -53,7 +66,7 @@ def _node_row(coordinator: Coordinator, station: Station, now: float) -> NodeRow
             "hit_ratio": hits / requests if requests else None,
             "plan_followed": status.plan_number,
         }
-    known = {
+    known: dict[str, object] = {
         "name": station.name,
         "role": station.role,
         "area": dispatch.area_of(station),
@@ -65,17 +78,51 @@ def _node_row(coordinator: Coordinator, station: Station, now: float) -> NodeRow
         "planned_objects": planned,
         "lacking_objects": lacking,
         "route": order.route if order and order.action == "fly" else None,
-        "proposal": docket.proposal,
-        "order_pending": docket.sent is not None,
-        "paused_by": docket.paused_by,
-        "problem": docket.problem,
+        "proposal": record.proposal,
+        "order_pending": record.sent is not None,
+        "paused_by": record.paused_by,
+        "problem": record.problem,
     }
+    if station.name in dispatch.controller.vehicles:
+        proposed = (record.proposal.schedule or [record.proposal.route]) if record.proposal else ()
+        known |= {
+            "track": _track(order.route) if order and order.action == "fly" else [],
+            "proposed_tracks": list(filter(None, map(_track, proposed))),
+            "needs_battery": dispatch.controller.needs_battery(station.name),
+            "next_takeoff_s": _next_takeoff_s(coordinator, station.name, now),
+        }
     return NodeRow.model_validate(known | reported)
 
 
 def _ferry_period_s(coordinator: Coordinator, area: str) -> float | None:
     world, decision = coordinator.world, coordinator.dispatch.decision
-    return period_s(decision.tours, area, world.physics) if world and decision else None
+    return period_s(promised_tours(world, decision.tours), area, world.physics) if world and decision else None
+
+
+def _next_ferry_s(coordinator: Coordinator, area: str, *, loaded_from_now: bool = False) -> float | None:
+    timetable, made_s = coordinator.timetable
+    since_s = now_s() - made_s
+    coming = (
+        each
+        for each in timetable.areas.get(area, ())
+        if (each.loaded_s if loaded_from_now else each.until_s) >= since_s
+    )
+    return next((max(0, round(each.from_s - since_s)) for each in coming), None)
+
+
+def _due_s(coordinator: Coordinator, area: str, manifest: Manifest) -> float | None:
+    """With the next ferry if that has it aboard, and otherwise with the first that has yet to leave the base."""
+    vehicles, decision = coordinator.dispatch.controller.vehicles, coordinator.dispatch.decision
+    ferries = [name for tour in (decision.tours if decision else ()) if area in tour.areas for name in tour.ferries]
+    if any(name not in vehicles for name in ferries):  # carried by someone: a lap to fetch it, and part of one to bring
+        return (period := _ferry_period_s(coordinator, area)) and 2 * period
+    is_aboard = all(coordinator.fleet[name].held(manifest.id) == manifest.all_segments for name in ferries)
+    return _next_ferry_s(coordinator, area, loaded_from_now=not is_aboard)
+
+
+def _area_problem(coordinator: Coordinator, area: str) -> str:
+    decision = coordinator.dispatch.decision
+    return decision.unreachable.get(area) or decision.shortfalls.get(area, "") if decision else ""
 
 
 def fleet_view(coordinator: Coordinator) -> FleetView:
@@ -94,6 +141,8 @@ def fleet_view(coordinator: Coordinator) -> FleetView:
                 requests=round(requests, 1),
                 ferry_period_s=period,
                 reached=is_linked or period is not None,
+                next_ferry_s=_next_ferry_s(coordinator, name),
+                problem=_area_problem(coordinator, name),
             )
         )
     unmet: dict[str, UnmetRow] = {}
@@ -129,9 +178,8 @@ def _item_row(coordinator: Coordinator, listing: Listing, manifest: Manifest, pl
             is_wanted = any(want.name == listing.name for name in near for want in fleet[name].wants)
             is_planned = listing.urgent or is_wanted or any(manifest.id in planned.get(name, ()) for name in near)
             share = (held & manifest.all_segments).bit_count() / len(manifest.hashes) if manifest.hashes else 1
-            period = _ferry_period_s(coordinator, area) if share < 1 and is_planned else None
-            # A ferry may have just left the base without it, and then it takes a lap to fetch and part of one to bring.
-            whereabouts.append(Whereabouts(area=area, share=share, planned=is_planned, due_s=period and 2 * period))
+            due_s = _due_s(coordinator, area, manifest) if share < 1 and is_planned else None
+            whereabouts.append(Whereabouts(area=area, share=share, planned=is_planned, due_s=due_s))
     terms = {
         name: getattr(listing, name) for name in ("name", "area", "urgent", "pinned", "valid_until_unix_s", "library")
     }

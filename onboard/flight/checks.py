@@ -1,17 +1,25 @@
-"""The gate's reasons for refusing an order. Each function returns its reason, or nothing. No I/O."""
+"""The gate's reasons for refusing an order. Each `against` returns its reason, or nothing. No I/O."""
+
+import itertools
+import math
 
 from onboard.flight.memory import Memory
 from onboard.flight.mission import Mission, Situation
+from onboard.flight.parameters import MissionRules
 from onboard.flight.telemetry import Telemetry
+from onboard.flight.ways import Impossible
 from skycache.geo import px4
+from skycache.geo.band import LARGEST_DATUM_GAP_M
+from skycache.geo.bounds import Bounds
 from skycache.geo.flight_limits import FlightLimits
 from skycache.geo.places import Position
+from skycache.geo.terrain import DRIFT_M, Terrain
 from skycache.protocol.plans import Order, Route
 from skycache.protocol.reports import NodeTime
 
 HANDOVER_S = 30  # an order that takes an aircraft from its pilot must be as good as live
 _ROUNDING_S = 0.02
-_WANDER_M = 4
+WANDER_M = 4
 
 
 def against_the_order(order: Order, limits: FlightLimits, now: NodeTime) -> str:
@@ -49,23 +57,57 @@ def against_taking_control(
     return ""
 
 
-def against_the_route(route: Route, limits: FlightLimits, home: Position) -> str:
-    height_m = route.altitude_amsl_m - home.altitude_amsl_m
-    if height_m < limits.floor_above_home_m:
-        return f"it is {height_m:.0f} m above home, and the floor is {limits.floor_above_home_m:g} m"
-    if height_m > limits.ceiling_above_home_m:
-        return f"it is {height_m:.0f} m above home, and the ceiling is {limits.ceiling_above_home_m:g} m"
-    if route.speed_m_s > limits.top_speed_m_s:
-        return f"its speed is {route.speed_m_s:g} m/s, and the top speed is {limits.top_speed_m_s:g} m/s"
-    return ""
+def check_route(route: Route, bounds: Bounds, situation: Situation) -> None:
+    """Raises Impossible unless every stop and every whole leg keeps to the fence, and between floor and ceiling."""
+    airspace = situation.ways.airspace
+    if route.speed_m_s > bounds.top_speed_m_s:
+        raise Impossible(f"its speed is {route.speed_m_s:g} m/s, and the top speed is {bounds.top_speed_m_s:g} m/s")
+    if route.ways and (not route.pad or route.pad.across_m(situation.home) > DRIFT_M):
+        raise Impossible("it was made for another pad")
+    stops = [route.position(stop) for stop in route.stops]
+    for number, stop in enumerate(stops, 1):
+        _check_heights(f"stop {number}", stop, stop, bounds, situation)
+        if not airspace.permits(stop.place):
+            raise Impossible(f"stop {number} is outside the fence, or within its margin", stop.place)
+    ring = [] if route.ways else enumerate(itertools.pairwise([*stops, stops[0]]), 1)
+    legs = [(f"the leg after stop {number}", leg) for number, leg in ring]
+    legs += [("a leg", leg) for way in (*route.ways, route.lead_in) for leg in itertools.pairwise(way)]
+    for name, (start, end) in legs:
+        if not airspace.permits(start.place, end.place):
+            raise Impossible(f"{name} crosses the fence, or comes within its margin", end.place)
+        # Only from the pad, or from where a pilot has left it, may it go straight up or down into the band.
+        is_way_in = start in (route.pad, *route.lead_in[:1]) and start.place == end.place
+        _check_heights(name, end if is_way_in else start, end, bounds, situation)
 
 
-def against_the_mission(mission: Mission, situation: Situation) -> str:
-    home, rules = situation.home, situation.rules
-    across_m = max(home.place.distance_m(item.position.place) for item in mission.items)
+def _check_heights(name: str, start: Position, end: Position, bounds: Bounds, situation: Situation) -> None:
+    for height_m in (each.altitude_amsl_m - situation.home.altitude_amsl_m for each in (start, end)):
+        if height_m < bounds.floor_above_home_m:
+            raise Impossible(f"it is {height_m:.0f} m above home, and the floor is {bounds.floor_above_home_m:g} m")
+        if height_m > bounds.ceiling_above_home_m:
+            raise Impossible(f"it is {height_m:.0f} m above home, and the ceiling is {bounds.ceiling_above_home_m:g} m")
+    if situation.ways.band and (breach := situation.ways.band.breach(start, end)):
+        raise Impossible(f"on {name}, at {breach.place}, {breach.what}", breach.place)
+
+
+def against_the_mission(mission: Mission, home: Position, rules: MissionRules) -> str:
+    across_m = max(home.across_m(item.position) for item in mission.items)
     up_m = max(item.position.altitude_amsl_m for item in mission.items) - home.altitude_amsl_m
-    if across_m + _WANDER_M > rules.from_home_m:
+    if across_m + WANDER_M > rules.from_home_m:
         return f"it goes {across_m:.0f} m from home, and the autopilot's GF_MAX_HOR_DIST is {rules.from_home_m:g}"
-    if up_m + _WANDER_M > rules.above_home_m:
+    if up_m + WANDER_M > rules.above_home_m:
         return f"it goes {up_m:.0f} m above home, and the autopilot's GF_MAX_VER_DIST is {rules.above_home_m:g}"
     return ""
+
+
+def datum_gap_m(terrain: Terrain, home: Position) -> float:
+    """How much higher the autopilot has its pad than the terrain has. Routes are flown that much higher."""
+    gap_m = home.altitude_amsl_m - terrain.ground_amsl_m(home.place)
+    if math.isnan(gap_m):
+        raise Impossible(f"the terrain has no data at home, {home.place}; run `skycache init` with terrain that has")
+    if abs(gap_m) > LARGEST_DATUM_GAP_M:
+        raise Impossible(
+            f"the autopilot has its pad {abs(gap_m):.0f} m {'above' if gap_m > 0 else 'below'} the terrain, which no "
+            "datum explains; wait for a better GPS fix, and check that the terrain is in metres"
+        )
+    return gap_m

@@ -17,12 +17,14 @@ from typing import Any, Literal
 from onboard.flight import checks, parameters
 from onboard.flight.actions import Action, Failed, belongs_to, is_harmless
 from onboard.flight.memory import Memory, Override
-from onboard.flight.mission import Impossible, WireItem
+from onboard.flight.mission import WireItem
 from onboard.flight.navigator import Navigator
 from onboard.flight.procedures import Procedure, Procedures
 from onboard.flight.telemetry import Telemetry
+from onboard.flight.ways import Impossible
 from skycache.geo import px4
 from skycache.geo.flight_limits import FlightLimits
+from skycache.geo.terrain import Terrain
 from skycache.protocol.plans import Order
 from skycache.protocol.reports import AuditEntry, FlightState, FlightStatus, NodeTime, OrderResult
 
@@ -33,11 +35,13 @@ _TOUCHDOWN_M = 3
 
 
 class Gate:
-    def __init__(self, limits: FlightLimits, memory: Memory, telemetry: Telemetry, boot: str) -> None:
+    def __init__(
+        self, limits: FlightLimits, memory: Memory, telemetry: Telemetry, boot: str, terrain: Terrain | None = None
+    ) -> None:
         self.limits, self.memory, self.telemetry = limits, memory, telemetry
         self.audit: deque[AuditEntry] = deque(maxlen=10_000)  # the caller takes these away
         self.now_s = 0.0
-        self.navigator = Navigator(limits, memory, telemetry)
+        self.navigator = Navigator(limits, terrain, memory, telemetry)
         self.expected_modes: set[int] | None = None  # while control is being taken
         self.is_arming = False
         self._procedures = Procedures(self)
@@ -59,8 +63,20 @@ class Gate:
         self.memory.audit_serial += 1
         self.audit.append(AuditEntry(serial=self.memory.audit_serial, event=event[:500], reason=reason[:500]))
 
-    def conclude(self, number: int, outcome: Literal["accepted", "refused", "failed"], reason: str = "") -> None:
-        self.memory.result = OrderResult(number=number, outcome=outcome, reason=reason[:500])
+    def conclude(
+        self,
+        number: int,
+        outcome: Literal["accepted", "refused", "failed"],
+        reason: str = "",
+        error: Exception | None = None,
+    ) -> None:
+        """Where a route is at fault, the planner is told what binds the aircraft, so that its next one can differ."""
+        bounds, place = (
+            (self.navigator.bounds_to_tell(), error.place) if isinstance(error, Impossible) else (None, None)
+        )
+        self.memory.result = OrderResult(
+            number=number, outcome=outcome, reason=reason[:500], bounds=bounds, place=place
+        )
         self.note(f"order {outcome}", reason)
 
     def receive(self, number: int, order: Order, now_s: float) -> None:
@@ -182,6 +198,7 @@ class Gate:
                 number,
                 "accepted" if error is None else "refused" if isinstance(error, Impossible) else "failed",
                 str(error or ""),
+                error,
             )
         elif error:
             self.note("the mission could not be renewed", str(error))
@@ -261,6 +278,10 @@ class Gate:
             arrived=state == "flying" and self.navigator.has_arrived(),
             battery_percent=telemetry.battery_percent,
             spare_s=None if doubt else max(0, round(self.navigator.spare_s())),
+            follows_ways=True,
+            is_joining=self.navigator.is_joining(),
+            stop=progress.item.stop if progress else None,
+            due_s=self.navigator.due_s(),
             order=memory.result,
             audit=audit,
         )

@@ -8,6 +8,8 @@ from onboard.flight.mission import Mission, WireItem
 from skycache.protocol.plans import Order, Route
 from skycache.protocol.reports import NodeTime, OrderResult
 
+FORMAT = 2  # 1 is the same, but for routes with no ways, and items with no charge
+
 
 class Override(BaseModel):
     reason: str
@@ -15,13 +17,13 @@ class Override(BaseModel):
 
 
 class Memory(BaseModel):
-    format: Literal[1] = 1
+    format: int = FORMAT
     last_order: int = 0
     result: OrderResult | None = None
     override: Override | None = None
     in_control: bool = False
     action: Literal["fly", "hold", "return"] | None = None  # the standing order...
-    route: Route | None = None  # ...whose route also gives the layer and the keep-outs for the way home
+    route: Route | None = None  # ...whose route also gives the way home
     reason: str = ""
     mission: Mission | None = None
     sent_mission: Mission | None = None  # it may or may not have arrived

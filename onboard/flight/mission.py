@@ -1,24 +1,20 @@
 """Turning a route into a mission that is safe to finish with nobody watching: bounded holds, then home. No I/O."""
 
-import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from onboard.flight.parameters import MissionRules
+from onboard.flight.ways import Impossible, Ways
 from skycache.geo import px4
-from skycache.geo.airspace import Airspace
-from skycache.geo.places import LatLon, Position
-from skycache.protocol.plans import Route
+from skycache.geo.costs import Cost, Costs, hover, total
+from skycache.geo.places import LatLon, Position, Way
+from skycache.protocol.tracks import EXTRA_ITEMS, radius_m
 
-MAX_ITEMS = 48  # the smallest flight boards hold 50, and two may be added for PX4's sake
-LEVEL_M = 3  # nearer than this to the route's altitude, no climb is needed first
 SHORTEST_STAY_S = 10
+_USUAL_ITEMS = 48  # laps are written out only this far, which the smallest flight boards hold
 _LEAST_TAKEOFF_M = 12  # PX4 wants a takeoff above NAV_ACC_RAD, which is 10 m unless the airframe sets it
-
-
-class Impossible(Exception):
-    """The message says why, for the audit log and the operator."""
 
 
 class WireItem(NamedTuple):
@@ -53,6 +49,17 @@ class Item:
     hold_s: float = 0
     travel_s: float = 0  # from the item before
     stop: int | None = None  # the stop of the route that it is, or leads to; None on the way home
+    charge_s: float = 0  # likewise
+    radius_m: float = 0
+
+    @property
+    def cost(self) -> Cost:
+        """Format 1 knew only the time."""
+        return Cost(self.travel_s + self.hold_s, max(self.charge_s, self.travel_s) + self.hold_s)
+
+
+def cost_of(items: Iterable[Item]) -> Cost:
+    return total(item.cost for item in items)
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,7 @@ class Mission:
     items: tuple[Item, ...]
     speed_m_s: float
     first: int = 0  # the item to begin at
+    ways_in: tuple[Way, ...] = ()  # where it begins off its route's lines: to its first stop, and home
 
     def on_the_wire(self) -> list[WireItem]:
         return [
@@ -69,155 +77,158 @@ class Mission:
                 item.command,
                 px4.FRAME_AMSL,
                 item.hold_s,
-                0,
+                item.radius_m,
                 *item.position.place.e7,
                 item.position.altitude_amsl_m,
             )
             for item in self.items
         ]
 
-    def time_left_s(self, index: int, position: Position, held_s: float) -> tuple[float, float]:
-        """Until it turns for home, and until it has landed."""
-        current, later = self.items[index], self.items[index + 1 :]
-        first_s = px4.travel_s(position, current.position, self.speed_m_s) * (not held_s) + max(
-            0, current.hold_s - held_s
-        )
-        outward_s = sum(item.travel_s + item.hold_s for item in later if item.stop is not None)
-        return (first_s + outward_s) * (current.stop is not None), first_s + sum(
-            item.travel_s + item.hold_s for item in later
-        )
+    def left(self, index: int, position: Position, held_s: float, costs: Costs) -> list[Item]:
+        """The items to come, with only what remains of the first."""
+        current, *later = self.items[index:]
+        travel_s, charge_s = Cost() if held_s else costs.between(position, current.position)
+        return [replace(current, travel_s=travel_s, charge_s=charge_s, hold_s=max(0, current.hold_s - held_s)), *later]
 
 
 @dataclass(frozen=True)
 class Situation:
+    """Altitudes are in the route's datum, to which the autopilot's adds `datum_m`."""
+
     position: Position
     stopping_place: LatLon
     home: Position
+    datum_m: float
     airborne: bool
-    flight_left_s: float  # before the reserve
-    airspace: Airspace
-    without_margin: Airspace
+    charge_left_s: float  # before the reserve
+    ways: Ways
     rules: MissionRules
-
-
-def check_route(route: Route, airspace: Airspace) -> None:
-    places = [stop.place for stop in route.stops]
-    for number, place in enumerate(places, 1):
-        if not airspace.permits(place):
-            raise Impossible(f"stop {number} is outside the fence, or within its margin")
-    for number, leg in enumerate(itertools.pairwise([*places, places[0]]), 1):
-        if not airspace.permits(*leg):
-            raise Impossible(f"the leg after stop {number} crosses the fence, or comes within its margin")
-
-
-def lap_s(route: Route) -> float:
-    places = [stop.place for stop in route.stops]
-    return sum(
-        px4.level_s(a.distance_m(b), route.speed_m_s) for a, b in itertools.pairwise([*places, places[0]])
-    ) + sum(stop.hold_s for stop in route.stops)
+    most_waypoints: int
 
 
 class _Builder:
-    def __init__(self, situation: Situation, altitude_amsl_m: float, speed_m_s: float, first_stop: int | None) -> None:
-        self._situation, self._altitude_amsl_m, self._speed_m_s = situation, altitude_amsl_m, speed_m_s
-        self.items: list[Item] = []
-        self.elapsed_s = 0.0
-        self._at = situation.position
-        # Heights change only straight up or down, which is what keeps vehicles in their layers apart.
-        if not situation.airborne:
-            self.add(self._item(px4.NAV_TAKEOFF, self._at, self._at.place, stop=first_stop))
-        self.items.append(Item(px4.DO_CHANGE_SPEED, self._at, stop=first_stop))
-        if situation.airborne and abs(self._at.altitude_amsl_m - altitude_amsl_m) > LEVEL_M:
-            self.add(self._item(px4.NAV_WAYPOINT, self._at, situation.stopping_place, stop=first_stop))
-        self._is_first_leg = True
+    def __init__(self, situation: Situation, first_stop: int | None) -> None:
+        self._situation, self._ways, self._costs = situation, situation.ways, situation.ways.costs
+        self.items = [Item(px4.DO_CHANGE_SPEED, situation.position, stop=first_stop)]
+        self.spent = Cost()
+        self._at: Position | None = None  # None: where the aircraft is
+        self._ways_in: tuple[Way, ...] = ()
 
-    def _item(self, command: int, start: Position, place: LatLon, hold_s: float = 0, stop: int | None = None) -> Item:
-        altitude_amsl_m = self._situation.home.altitude_amsl_m if command == px4.NAV_LAND else self._altitude_amsl_m
-        position = Position(place=place, altitude_amsl_m=altitude_amsl_m)
-        return Item(command, position, hold_s, px4.travel_s(start, position, self._speed_m_s), stop)
-
-    def add(self, *items: Item) -> None:
-        self.items += items
-        self.elapsed_s += seconds(items)
-        self._at, self._is_first_leg = items[-1].position, False
-
-    def _corners(self, start: LatLon, end: LatLon, *, first: bool, homeward: bool) -> list[LatLon]:
-        """A vehicle that has drifted into the margin may still go home, as long as it keeps inside the fence."""
+    def _line(self, start: Position | None, end: Position) -> list[Position]:
+        """Without its start."""
         situation = self._situation
-        for airspace in (situation.airspace, situation.without_margin)[: 1 + homeward]:
-            begin = situation.stopping_place if first and situation.airborne else start
-            corners = airspace.path(begin, end)
-            if corners is not None and situation.without_margin.permits(start, begin):
-                # The autopilot heads for the next item from where it is, not from where it would have stopped.
-                return corners if airspace.permits(start, [*corners, end][0]) else [begin, *corners]
-        raise Impossible(f"there is no way {'home' if homeward else 'to the route'} that keeps inside the fence")
+        if start is None and situation.airborne:
+            return self._ways.from_aircraft(situation.position, situation.stopping_place, end)
+        return self._ways.between(start or self._ways.pad, end)[1:] or [end]
 
-    def way_to(self, place: LatLon, hold_s: float, stop: int | None, start: Position | None = None) -> list[Item]:
-        at, items = start or self._at, []
-        for corner in self._corners(at.place, place, first=self._is_first_leg and start is None, homeward=stop is None):
-            items.append(self._item(px4.NAV_WAYPOINT, at, corner, stop=stop))
-            at = items[-1].position
-        return [*items, self._item(px4.NAV_WAYPOINT, at, place, hold_s, stop)]
+    def _waypoints(self, start: Position, line: Sequence[Position], stop: int | None) -> list[Item]:
+        items = []
+        for position in line:
+            travel_s, charge_s = self._costs.between(start, position)
+            items.append(Item(px4.NAV_WAYPOINT, position, 0, travel_s, stop, charge_s, radius_m(start, position)))
+            start = position
+        return items
 
-    def way_home(self, start: Position | None = None) -> list[Item]:
-        items = self.way_to(self._situation.home.place, 0, None, start)
-        return [*items, self._item(px4.NAV_LAND, items[-1].position, self._situation.home.place)]
+    def way_to(self, stop: int) -> list[Item]:
+        situation, route = self._situation, self._ways.route
+        line = self._line(self._at, route.position(route.stops[stop]))
+        if self._at or situation.airborne:
+            return self._waypoints(self._at or situation.position, line, stop)
+        above = situation.position.at(line[0].altitude_amsl_m)
+        travel_s, charge_s = self._costs.takeoff(above.altitude_amsl_m - situation.home.altitude_amsl_m)
+        takeoff = Item(px4.NAV_TAKEOFF, above, 0, travel_s, stop, charge_s)
+        return [takeoff, *self._waypoints(above, line[1:] or line, stop)]
+
+    def way_home(self, start: Position | None) -> list[Item]:
+        home, here = self._situation.home, start or self._situation.position
+        *line, above = self._line(start, self._ways.pad)[:-1] or [here]
+        above = home.at(above.altitude_amsl_m)
+        travel_s, charge_s = self._costs.landing(above.altitude_amsl_m - home.altitude_amsl_m)
+        return [*self._waypoints(here, [*line, above], None), Item(px4.NAV_LAND, home, 0, travel_s, None, charge_s)]
+
+    def add(self, way: list[Item], hold_s: float = 0) -> None:
+        situation, ways = self._situation, self._ways
+        if self._at is None and situation.airborne and not ways.own.has(situation.position):
+            ends = {way[-1].position if way[-1].stop is not None else ways.pad, ways.pad}
+            here = situation.position
+            self._ways_in = (
+                tuple((here, *self._line(None, end)) for end in ends) if ways.route.ways or ways.band else ()
+            )
+        way = [*way[:-1], replace(way[-1], hold_s=round(hold_s, 2))]
+        self.items = [way[0], *self.items, *way[1:]] if way[0].command == px4.NAV_TAKEOFF else self.items + way
+        self.spent, self._at = total((self.spent, cost_of(way))), way[-1].position
 
     def finish(self) -> Mission:
-        self.add(*self.way_home())
-        return _acceptable(Mission(tuple(self.items), self._speed_m_s), self._situation)
+        situation = self._situation
+        self.add(self.way_home(self._at))
+        items, first = _acceptable(self.items, situation)
+        if len(items) > situation.most_waypoints:
+            raise Impossible(f"it needs {len(items)} waypoints, and most_waypoints is {situation.most_waypoints}")
+        shifted = (replace(each, position=each.position.raised(situation.datum_m)) for each in items)
+        return Mission(tuple(shifted), self._ways.route.speed_m_s, first, self._ways_in)
 
 
-def _acceptable(mission: Mission, situation: Situation) -> Mission:
+def _acceptable(given: list[Item], situation: Situation) -> tuple[list[Item], int]:
     """With what PX4 demands of a mission that begins in the air: a first waypoint nearby, and perhaps a takeoff."""
     if not situation.airborne:
-        return mission
-    (speed, first, *rest), here, rules = mission.items, situation.position, situation.rules
+        return given, 0
+    (speed, first, *rest), here, rules = given, situation.position, situation.rules
     share = rules.first_waypoint_m / 2 / (here.place.distance_m(first.position.place) or 1)
     items = [speed, first, *rest]
     if share < 1:
-        near = replace(first, position=here.toward(first.position, share), hold_s=0, travel_s=first.travel_s * share)
-        items[1:2] = near, replace(first, travel_s=first.travel_s - near.travel_s)
+        near, far = (
+            replace(first, travel_s=first.travel_s * s, charge_s=first.charge_s * s) for s in (share, 1 - share)
+        )
+        items[1:2] = replace(near, position=here.toward(first.position, share), hold_s=0), far
     if rules.needs_takeoff:  # it is there to be counted, and the mission begins after it
         altitude_amsl_m = max(here.altitude_amsl_m, situation.home.altitude_amsl_m + _LEAST_TAKEOFF_M)
-        items.insert(0, Item(px4.NAV_TAKEOFF, Position(place=here.place, altitude_amsl_m=altitude_amsl_m)))
-    return Mission(tuple(items), mission.speed_m_s, int(rules.needs_takeoff))
+        items.insert(0, Item(px4.NAV_TAKEOFF, here.at(altitude_amsl_m)))
+    return items, int(rules.needs_takeoff)
 
 
-def seconds(items: Sequence[Item]) -> float:
-    return sum(item.travel_s + item.hold_s for item in items)
+def going_home(situation: Situation) -> Mission:
+    return _Builder(situation, None).finish()
 
 
-def going_home(situation: Situation, altitude_amsl_m: float, speed_m_s: float) -> Mission:
-    if situation.stopping_place.distance_m(situation.home.place) < LEVEL_M:  # climbing first would only waste charge
-        altitude_amsl_m = situation.position.altitude_amsl_m
-    return _Builder(situation, altitude_amsl_m, speed_m_s, None).finish()
+def needed_s(situation: Situation, first_stop: int) -> float:
+    """The charge for a whole sortie, or a whole lap, and home."""
+    route, builder = situation.ways.route, _Builder(situation, first_stop)
+    stops = route.stops
+    for index in (*range(first_stop, len(stops)), *(() if route.once else range(first_stop))):
+        builder.add(builder.way_to(index), SHORTEST_STAY_S if route.is_station else stops[index].hold_s)
+    if not route.once and not route.is_station:
+        builder.add(builder.way_to(first_stop))
+    return builder.spent.charge_s + cost_of(builder.way_home(builder.items[-1].position)).charge_s
 
 
-def flying(route: Route, situation: Situation, first_stop: int, held_s: float, horizon_s: float) -> Mission | None:
+def _lap_s(ways: Ways) -> float:
+    route = ways.route
+    legs = zip(route.stops, (*route.stops[1:], route.stops[0]), strict=True)
+    lines = (ways.between(route.position(start), route.position(end)) for start, end in legs)
+    return total((*map(ways.costs.along, lines), *(hover(stop.hold_s) for stop in route.stops))).charge_s
+
+
+def flying(situation: Situation, first_stop: int, held_s: float, horizon_s: float) -> Mission | None:
     """The route from one of its stops, as far as the horizon and the battery allow. None if they allow nothing."""
-    builder, stops = _Builder(situation, route.altitude_amsl_m, route.speed_m_s, first_stop), 0
-    is_station, home_s = len(route.stops) == 1, 0.0
-    # At least two stops, so that there is always a leg on which to renew the mission.
-    while stops < 1 + (not is_station) or (builder.elapsed_s < horizon_s and not is_station):
+    route, builder = situation.ways.route, _Builder(situation, first_stop)
+    is_lapping = not route.once and not route.is_station
+    # A sortie is written out whole. A tour has at least two stops, so that there is a leg on which to renew it.
+    least, stops, home_s = 2 if is_lapping else len(route.stops) - first_stop, 0, 0.0
+    while stops < least or (is_lapping and builder.spent.flight_s < horizon_s):
         index = (first_stop + stops) % len(route.stops)
-        stop = route.stops[index]
-        hold_s = 0 if is_station else max(0, stop.hold_s - held_s * (not stops))
-        way = builder.way_to(stop.place, round(hold_s, 2), index)
+        wanted_s = horizon_s if route.is_station else max(0, route.stops[index].hold_s - held_s * (not stops))
+        way = builder.way_to(index)
         home = builder.way_home(way[-1].position)
-        spare_s = situation.flight_left_s - builder.elapsed_s - seconds(way) - seconds(home)
-        if len(builder.items) + len(way) + len(home) > MAX_ITEMS:
-            if not stops:
-                raise Impossible(f"the way round the fence needs more than {MAX_ITEMS} waypoints")
+        left_s = situation.charge_left_s - builder.spent.charge_s
+        spare_s = left_s - cost_of(way + home).charge_s
+        most = min(_USUAL_ITEMS if stops >= least else math.inf, situation.most_waypoints - EXTRA_ITEMS // 2)
+        if stops and len(builder.items) + len(way) + len(home) > most:
             break
-        if spare_s < (SHORTEST_STAY_S if is_station else 0):
+        if spare_s < (wanted_s if is_lapping else min(wanted_s, SHORTEST_STAY_S)):
             break
         # A lap is begun only if it can be finished, so that a ferry changes its battery where its tour begins.
-        if index == 1 and stops and situation.flight_left_s - builder.elapsed_s - home_s < lap_s(route):
+        if is_lapping and index == 1 and stops and left_s - home_s < _lap_s(situation.ways):
             break
-        home_s = seconds(home)
-        if is_station:
-            way = builder.way_to(stop.place, round(min(horizon_s, spare_s), 2), index)
-        builder.add(*way)
-        stops += 1
+        builder.add(way, min(wanted_s, spare_s))
+        stops, home_s = stops + 1, cost_of(home).charge_s
     return builder.finish() if stops else None

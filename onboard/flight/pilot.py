@@ -16,12 +16,13 @@ from onboard.clock import BOOT_ID, WallClock, now_s
 from onboard.flight.actions import Failed
 from onboard.flight.gate import Gate
 from onboard.flight.journal import Journal
-from onboard.flight.memory import Memory, Override
+from onboard.flight.memory import FORMAT, Memory, Override
 from onboard.flight.vehicle import Vehicle
 from onboard.mesh.post import PostOffice
 from onboard.metrics import Metrics
 from onboard.store.disk import write_durably
 from skycache.errors import UserError
+from skycache.geo.terrain_files import read_terrain
 from skycache.node_settings import FlightSettings
 from skycache.protocol.plans import Order
 from skycache.protocol.reports import AuditEntry, FlightStatus, NodeTime
@@ -41,9 +42,9 @@ def load_memory(path: Path) -> Memory:
     try:
         text = path.read_bytes()
         with contextlib.suppress(ValueError, TypeError, KeyError):
-            if json.loads(text)["format"] > 1:
+            if json.loads(text)["format"] > FORMAT:
                 raise UserError(f"{path} was written by a newer Skycache; upgrade this one")
-        return Memory.model_validate_json(text)
+        return Memory.model_validate_json(text).model_copy(update={"format": FORMAT})
     except FileNotFoundError:
         return Memory()
     except (OSError, ValueError):  # it may have held an override
@@ -57,14 +58,15 @@ class Pilot:
     ) -> None:
         self._folder, self._post, self._wall, self._metrics = folder, post, wall, metrics
         self.vehicle = Vehicle(settings.connection, settings.system_id, self._permits, self._record)
-        self.gate = Gate(settings, load_memory(folder / "gate.json"), self.vehicle.telemetry, BOOT_ID)
+        terrain = read_terrain(settings.terrain) if settings.terrain else None
+        self.gate = Gate(settings, load_memory(folder / "gate.json"), self.vehicle.telemetry, BOOT_ID, terrain)
         self._tlog, self._audit = (
             Journal(folder / "flight.tlog", TLOG_BYTES),
             Journal(folder / "audit.jsonl", AUDIT_BYTES),
         )
         self._latest: deque[AuditEntry] = deque(maxlen=_REPORTED_ENTRIES)
         self._recorded_s: dict[tuple[int, int], float] = {}
-        self._stored = self.gate.memory.model_dump_json()
+        self._stored = self.gate.memory.model_copy()
         self._disk = ThreadPoolExecutor(1, "flight-log")  # its own, so that it never queues behind content
         self._is_closed = False
         metrics.battery_ratio.set_function(self._battery_ratio)
@@ -141,8 +143,8 @@ class Pilot:
                 "order": self.gate.memory.last_order,
             }
             self._audit.add(json.dumps(line).encode() + b"\n")
-        memory = self.gate.memory.model_dump_json()
-        if memory != self._stored:
+        if self.gate.memory != self._stored:
+            memory = self.gate.memory.model_copy()
             try:
                 await asyncio.wrap_future(self._disk.submit(self._write, memory, self._audit.take()))
             except OSError:
@@ -150,10 +152,10 @@ class Pilot:
             self._stored = memory
         return True
 
-    def _write(self, memory: str, entries: bytes) -> None:
+    def _write(self, memory: Memory, entries: bytes) -> None:
         self._folder.mkdir(exist_ok=True)
         self._audit.write(entries, durably=True)
-        write_durably(self._folder, {"gate.json": memory.encode()})
+        write_durably(self._folder, {"gate.json": memory.model_dump_json().encode()})
 
     async def close(self) -> None:
         self._is_closed = True

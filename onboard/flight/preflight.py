@@ -5,16 +5,20 @@ from collections.abc import Iterator, Mapping
 
 from onboard.clock import now_s
 from onboard.flight.actions import is_harmless
+from onboard.flight.checks import datum_gap_m
 from onboard.flight.vehicle import Vehicle
+from onboard.flight.ways import Impossible
 from onboard.preflight import Finding
 from skycache.errors import UserError
 from skycache.geo.airspace import Airspace
 from skycache.geo.fence import zones_around
 from skycache.geo.fence_items import items_of
-from skycache.geo.places import LatLon
+from skycache.geo.places import LatLon, Position
+from skycache.geo.terrain_files import read_terrain
 from skycache.node_settings import FlightSettings
 
 LISTEN_S = 8
+_USUAL_GAP_M = 10
 FENCE_POINTS = 64  # what flight boards hold
 
 # The values at which PX4 does nothing, or only warns. The first two are its defaults on a real aircraft.
@@ -62,6 +66,24 @@ def judge_fence(settings: FlightSettings, home: LatLon | None) -> Finding:
     return Finding("fence", "ok", f"{len(zones)} zones" + (", and home is inside" if home else ""))
 
 
+def judge_terrain(settings: FlightSettings, home: Position | None) -> Finding:
+    if not settings.terrain:
+        return Finding("terrain", "ok", "none, so heights are checked only against home")
+    try:
+        terrain = read_terrain(settings.terrain)
+        gap_m = datum_gap_m(terrain, home) if home else None
+    except (UserError, Impossible) as error:
+        return Finding("terrain", "fail", str(error))
+    if gap_m is None:
+        return Finding("terrain", "warn", "it can be read, but the autopilot has no home to compare it with")
+    found = f"the autopilot has its pad {abs(gap_m):.0f} m {'above' if gap_m > 0 else 'below'} the terrain"
+    if abs(gap_m) > _USUAL_GAP_M:
+        return Finding(
+            "terrain", "warn", f"{found}; routes will be shifted by as much, so make sure that it is on the ground"
+        )
+    return Finding("terrain", "ok", found)
+
+
 async def check_autopilot(settings: FlightSettings) -> list[Finding]:
     vehicle = Vehicle(settings.connection, settings.system_id, is_harmless, lambda _: None)
     telemetry, until_s = vehicle.telemetry, now_s() + LISTEN_S
@@ -95,6 +117,7 @@ async def check_autopilot(settings: FlightSettings) -> list[Finding]:
         ]
     if settings.fence:
         findings.append(judge_fence(settings, telemetry.home.place if telemetry.home else None))
+    findings.append(judge_terrain(settings, telemetry.home))
     return findings + list(
         judge_parameters(telemetry.parameters, settings)
         if telemetry.autopilot is not None and not telemetry.unsupported()

@@ -9,10 +9,10 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from onboard.flight import checks
 from onboard.flight.actions import Action, Failed
-from onboard.flight.mission import Impossible, Mission, WireItem, are_alike
+from onboard.flight.mission import Mission, WireItem, are_alike
 from onboard.flight.progress import Progress
+from onboard.flight.ways import Impossible
 from skycache.geo import px4
 from skycache.geo.fence import Zone, zones_around
 from skycache.geo.fence_files import zones_of
@@ -43,9 +43,6 @@ class Procedures:
             memory.override = None if order.resume and not telemetry.armed else memory.override
             return  # it is on the ground, and stays there
         route = gate.navigator.route_for(order)
-        assert telemetry.home
-        if order.action != "return" and (reason := checks.against_the_route(route, gate.limits, telemetry.home)):
-            raise Impossible(reason)
         gate.navigator.first_mission(order.action, route)  # so that an impossible order touches nothing
         if memory.in_control:
             yield from self.check()
@@ -67,6 +64,8 @@ class Procedures:
             if why_home:
                 memory.action, memory.reason = "return", why_home
                 self._gate.note("going home", why_home)
+                if memory.route and memory.route.once:  # so that the planner does not count on its stops
+                    self._gate.conclude(memory.last_order, "failed", why_home, Impossible(why_home))
             return mission
 
         yield from self.check()

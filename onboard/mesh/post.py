@@ -13,7 +13,7 @@ from skycache.protocol.cards import ENVELOPE
 from skycache.protocol.envelopes import KINDS, Envelope
 from skycache.protocol.keys import Identity
 from skycache.protocol.mailbag import Held, Mailbag
-from skycache.protocol.plans import LISTING, Listing, Plan
+from skycache.protocol.plans import LISTING, PLAUSIBLE_UNIX_S, TIMETABLE, Listing, Plan, Timetable
 from skycache.runtime.daemon import Signal
 
 log = logging.getLogger(__name__)
@@ -28,6 +28,8 @@ class PostOffice:
         self.name, self.role = identity.name, identity.member.role
         self.mailbag = Mailbag(identity, CARRIED_CHARACTERS)
         self.plan: Plan | None = None
+        self._timetable: Timetable | None = None
+        self._dated_by_wall = 0  # a timetable from before a restart, since its age leaves out the time switched off
         self.changed = Signal()
         self.pressing = asyncio.Event()  # something came that should not wait for the next batch to be written
         self._store, self._wall, self._on_listing = store, wall, on_listing
@@ -37,6 +39,16 @@ class PostOffice:
     @property
     def plan_number(self) -> int:
         return self.mailbag.number(f"plan/{self.name}")
+
+    def timetable(self) -> tuple[Timetable, float] | None:
+        """With its age. None if there is none, or if its age cannot be known."""
+        if not self._timetable or not (held := self.mailbag.get("plan", TIMETABLE)):
+            return None
+        if held.envelope.number != self._dated_by_wall:
+            return self._timetable, held.age_s(now_s())
+        if (unix_s := self._wall.unix_s()) is None or self._timetable.unix_s < PLAUSIBLE_UNIX_S:
+            return None
+        return self._timetable, max(held.age_s(now_s()), unix_s - self._timetable.unix_s)
 
     async def load(self) -> None:
         """Signatures are checked again for what gives authority, in case the folder was another fleet's."""
@@ -52,6 +64,7 @@ class PostOffice:
                 self.mailbag.receive(envelope, received_s)
             else:
                 self.mailbag.keep(envelope, received_s)
+        self._dated_by_wall = self.mailbag.number(f"plan/{TIMETABLE}")
         self.mailbag.on_change.append(self._save)
         self.mailbag.on_removal.append(lambda envelope: self._store.index.note(ENVELOPES, envelope.slot, None))
         self._store.index.on_reset.append(self._save_all)
@@ -77,6 +90,8 @@ class PostOffice:
                 self._on_listing(LISTING.validate_json(envelope.body))
             elif envelope.slot == f"plan/{self.name}":
                 self.plan = Plan.model_validate_json(envelope.body)
+            elif envelope.slot == f"plan/{TIMETABLE}":
+                self._timetable = Timetable.model_validate_json(envelope.body)
         except ValueError:
             log.warning("the envelope %s cannot be read; this node may need an upgrade", envelope.slot)
         self.changed.send()

@@ -28,6 +28,7 @@ def _gist(status: Status) -> Hashable:
         status.flight.reason,
         status.flight.order,
         status.flight.audit,
+        status.flight.stop,
     )
     return (
         status.plan_number,

@@ -177,4 +177,5 @@ class Pages:
         for row in rows:
             del row["text"]
         following = start + CATALOGUE_ITEMS if len(items) > CATALOGUE_ITEMS else None
-        return JSONResponse({"format": 1, "items": rows, "next": following}, headers={"cache-control": "no-store"})
+        body = {"format": 1, "items": rows, "next": following, "next_ferry_s": self._shelf.next_ferry_s()}
+        return JSONResponse(body, headers={"cache-control": "no-store"})

@@ -174,6 +174,11 @@ class Shelf:
         is_planned = self._supply.store.ledger.planned.get(manifest.id) == manifest.all_segments
         return ("coming", due_s) if is_planned and due_s is not None else ("askable", None)
 
+    def next_ferry_s(self) -> int | None:
+        """0 while one is here."""
+        due_s = self._room.timetable.next_ferry_in_s(now_s())
+        return None if due_s is None else round(due_s)
+
     async def text_of(self, item: Item) -> str:
         """The beginning of a short notice, so that it can be read without opening anything."""
         manifest = await self._editions.named(item.name)

@@ -76,7 +76,9 @@ class WaitingRoom:
                 if due_s is None
                 else f", and a ferry should bring it in about {format_duration(due_s)}."
             )
-        retry_s = RETRY_AFTER_S if due_s is None else math.ceil(due_s)
+        # The next ferry may well have it aboard.
+        next_s = self.timetable.next_ferry_in_s(now_s(), after_this=True)
+        retry_s = RETRY_AFTER_S if next_s is None else max(1, math.ceil(next_s))
         response = plain(503, text, ("retry-after", str(retry_s)), ("cache-status", "skycache; fwd=miss"))
         response.source = "none"
         return response

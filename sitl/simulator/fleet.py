@@ -9,18 +9,21 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from coordinator.movement.charts import RouteCharts
 from coordinator.planning.ferry.timetable import leads_s, period_s
 from coordinator.planning.planner import Planner
-from coordinator.planning.world import BASE, Decision, Item, NodeView, Part, Physics, Tour, Visit, World
+from coordinator.planning.world import BASE, Decision, Duty, Item, NodeView, Part, Physics, Tour, Visit, World
 from onboard.mesh.load import Wish, arrange, can_be_in_time
 from sitl.simulator.scenario import Counts, Method, Progress, Tally
 from sitl.simulator.store import SimulatedStore
-from skycache.geo import px4
+from skycache.geo.costs import WAYPOINT_S
+from skycache.geo.places import FlatMap
 from skycache.geo.plane import Point
 from skycache.protocol.envelopes import NodeRole
 from skycache.protocol.plans import PLANNED_SHARE
 from skycache.protocol.reports import MAX_WANTS
 from skycache.protocol.segments import indices, segment_bytes
+from skycache.protocol.tracks import each_second, track
 
 GROUND = "ground"
 
@@ -41,6 +44,8 @@ class Setting:
     base: Point
     physics: Physics
     plan_every_s: float
+    charts: RouteCharts | None = None  # a mission's, whose aircraft are the ferries. None: the ground is flat.
+    flat: FlatMap | None = None  # of the places, where there are charts
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,13 @@ class Drone:
     credit_bytes: float = 0
     flight: Iterator[None] | None = None
     next_area: str = BASE
+    duty: Duty | None = None
+    amsl_m: float | None = None  # where it is not known, only distances on the map count
+
+
+def _distance_m(one: Drone, other: Drone) -> float:
+    across_m = math.dist(one.place, other.place)
+    return across_m if one.amsl_m is None or other.amsl_m is None else math.hypot(across_m, one.amsl_m - other.amsl_m)
 
 
 class Fleet:
@@ -97,19 +109,22 @@ class Fleet:
         self.anchors = {
             site.name: Drone(site.name, store(site.capacity_bytes), site.place, site) for site in setting.sites
         }
-        self.ferries = [
-            Drone(f"ferry {n}", store(size), setting.base) for n, size in enumerate(setting.ferry_capacities_bytes)
-        ]
+        charts, sizes = setting.charts, setting.ferry_capacities_bytes
+        names = list(charts.routes.aircraft) if charts else [f"ferry {n}" for n in range(len(sizes))]
+        self.ferries = [Drone(name, store(size), setting.base) for name, size in zip(names, sizes, strict=True)]
         self._drones = [*self.anchors.values(), *self.ferries]
-        self._desk = Drone(GROUND, store(0), setting.base)  # what the coordinator has heard, and has said
+        self._coordinator = Drone(GROUND, store(0), setting.base)  # what the coordinator has heard, and has said
         self._heard: dict[str, int] = {}
         self.world: World | None = None
         for ferry in self.ferries:
-            ferry.flight = self._fly(ferry)
+            ferry.flight, ferry.duty = self._fly(ferry), Duty(True, charts.fresh_s(ferry.name)) if charts else None
+        for area, drone in {**self.anchors, BASE: self._coordinator}.items():
+            if charts and (site := charts.routes.sites.get(area)) and math.isfinite(site.ground_amsl_m):
+                drone.amsl_m = site.antenna.altitude_amsl_m
 
     @property
     def tours(self) -> Sequence[Tour]:
-        return self._desk.decision[1].tours
+        return self._coordinator.decision[1].tours
 
     def run(
         self, duration_s: float, requests: Callable[[float], Iterator[tuple[str, Item]]], progress: Progress
@@ -131,7 +146,7 @@ class Fleet:
         return self.tally
 
     def _plan(self) -> None:
-        reports, requests = self._desk.reports, []
+        reports, requests = self._coordinator.reports, []
         nodes = {GROUND: NodeView(GROUND, "ground", 0, place=self._setting.base)}
         for drone in self._drones:
             report, room_bytes = reports.get(drone.name), PLANNED_SHARE * drone.store.ledger.capacity_bytes
@@ -151,6 +166,7 @@ class Fleet:
                 links,
                 can_fly=not drone.site,
                 is_heard=bool(drone.site and drone.site.uplink),
+                duty=drone.duty,
             )
             if report and area:
                 requests += [(area, item) for item in drone.log[self._heard.get(area, 0) : report.requests]]
@@ -159,14 +175,26 @@ class Fleet:
         counts = {site.name: reports[site.name].counts.at(self.now_s) for site in sites if site.name in reports}
         places, populations = {site.name: site.place for site in sites}, {site.name: site.population for site in sites}
         self.world = World(
-            self.now_s, self.items, nodes, places, counts, self._physics, self._setting.base, populations, requests
+            self.now_s,
+            self.items,
+            nodes,
+            places,
+            counts,
+            self._physics,
+            self._setting.base,
+            populations,
+            requests,
+            charts=self._setting.charts,
         )
-        self._desk.decision = self.now_s, self._planner.plan(self.world)
+        self._coordinator.decision = self.now_s, self._planner.plan(self.world)
 
     def _fly(self, ferry: Drone) -> Iterator[None]:
         """A new tour begins at the base. So does a new battery, when the one aboard would not last the lap."""
         physics, battery_s, is_first = self._physics, self._physics.endurance_s, True
         while True:
+            if ferry.decision[1].groups:
+                yield from self._fly_a_sortie(ferry)
+                continue
             tour = self._tour_of(ferry)
             if tour is None or (
                 is_first and self.now_s < tour.lap_s * tour.ferries.index(ferry.name) / len(tour.ferries)
@@ -177,20 +205,46 @@ class Fleet:
             if battery_s < tour.lap_s + 2 * math.hypot(*tour.visits[0].offset) / physics.speed_m_s:
                 yield from self._fly_to(ferry, Visit(BASE, 0, 0))
                 self.tally.flight_s += self.now_s - began_s
-                yield from (None for _ in range(round(physics.swap_s)))
+                yield from (None for _ in range(round(physics.swap_s + physics.vertical_s)))
                 battery_s, began_s = physics.endurance_s, self.now_s
             for visit, following in zip(tour.visits, (*tour.visits[1:], tour.visits[0]), strict=True):
                 ferry.next_area = following.area
-                yield from (None for _ in range(round(visit.hold_s + px4.TURN_S)))
-                yield from self._fly_to(ferry, following)
+                yield from (None for _ in range(round(visit.hold_s + WAYPOINT_S)))
+                yield from self._fly_to(ferry, following, visit.leg_s - WAYPOINT_S if self._setting.charts else None)
             battery_s -= self.now_s - began_s
             self.tally.flight_s += self.now_s - began_s
 
-    def _fly_to(self, ferry: Drone, visit: Visit) -> Iterator[None]:
+    def _fly_a_sortie(self, ferry: Drone) -> Iterator[None]:
+        """The next one, if its time has come. The crew is never late with a battery."""
+        (decided_s, decision), duty, charts = ferry.decision, ferry.duty, self._setting.charts
+        assert duty and charts and self._setting.flat
+        sortie = next((each for each in decision.sorties if each.ferry == ferry.name and not each.order), None)
+        if (
+            not sortie
+            or self.now_s < sortie.takeoff_s
+            or decided_s < duty.landed_s
+            or not (route := charts.route_of(sortie))
+        ):
+            yield
+            return
+        charge_s = (charts.fresh_s(ferry.name) if sortie.swap else duty.charge_s) - sortie.charge_s
+        flying = sortie._replace(takeoff_s=self.now_s, order=1 + int(self.now_s))
+        ferry.duty, ferry.next_area = Duty(True, charge_s, sortie=flying, is_flying=True), sortie.areas[0]
+        for east_m, north_m, amsl_m in each_second(
+            track(route, charts.routes.costs(ferry.name)), self._setting.flat
+        ).tolist():
+            self.tally.flown_m += math.dist(ferry.place, (east_m, north_m))
+            self.tally.flight_s += 1
+            ferry.place, ferry.amsl_m = (east_m, north_m), amsl_m
+            yield
+        ferry.duty = Duty(True, charge_s, self.now_s)
+
+    def _fly_to(self, ferry: Drone, visit: Visit, taking_s: float | None = None) -> Iterator[None]:
         x, y = self.anchors[visit.area].place if visit.area != BASE else self._setting.base
         target = x + visit.offset[0], y + visit.offset[1]
+        speed_m_s = math.dist(ferry.place, target) / max(1, taking_s) if taking_s else self._physics.speed_m_s
         while (left_m := math.dist(ferry.place, target)) > 1e-6:
-            step, (x, y) = min(1, self._physics.speed_m_s / left_m), ferry.place
+            step, (x, y) = min(1, speed_m_s / left_m), ferry.place
             ferry.place = x + step * (target[0] - x), y + step * (target[1] - y)
             self.tally.flown_m += step * left_m
             yield
@@ -202,16 +256,14 @@ class Fleet:
     def _meet(self) -> None:
         range_m = self._physics.range_m
         for drone in self._drones:
-            peers: list[Drone | None] = [
-                o for o in self._drones if o is not drone and math.dist(o.place, drone.place) <= range_m
-            ]
-            peers += [None] * (math.dist(drone.place, self._setting.base) <= range_m)
+            peers: list[Drone | None] = [o for o in self._drones if o is not drone and _distance_m(o, drone) <= range_m]
+            peers += [None] * (_distance_m(drone, self._coordinator) <= range_m)
             is_news, drone.peers = peers != drone.peers, peers
             if is_news or self.now_s % 10 == 0:
                 # An uplink carries envelopes too.
                 for other in (
-                    *(peer or self._desk for peer in peers),
-                    *[self._desk] * bool(drone.site and drone.site.uplink),
+                    *(peer or self._coordinator for peer in peers),
+                    *[self._coordinator] * bool(drone.site and drone.site.uplink),
                 ):
                     self._trade(drone, other)
                 if peers and (is_news or drone.basis is None or drone.basis[0] != drone.decision[0] or not drone.site):

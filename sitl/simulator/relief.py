@@ -24,6 +24,9 @@ class Relief(Scenario):
     swap_s: float = Field(ge=0, alias="swap_s")
     range_m: float = Field(gt=0)
     height_m: float = Field(0, ge=0)
+    least_hold_s: float = Field(Physics.least_hold_s, ge=1, alias="least_hold_s")
+    longest_hold_s: float = Field(Physics.longest_hold_s, ge=1, alias="longest_hold_s")
+    longest_gap_s: float = Field(Physics.longest_gap_s, gt=0, alias="longest_gap_s")
     link_mbit_s: float = Field(gt=0, alias="link_mbit_s")
     objects: int = Field(ge=1, le=200_000)
     median_size_bytes: Size = Field(gt=0)
@@ -50,6 +53,9 @@ class Relief(Scenario):
             rate,
             self.battery_s,
             self.swap_s,
+            self.least_hold_s,
+            max(self.least_hold_s, self.longest_hold_s),
+            self.longest_gap_s,
             height_m=self.height_m,
         )
 

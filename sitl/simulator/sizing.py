@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sitl.simulator.loading import Deployed
+from sitl.simulator.deployed import Deployed
 from sitl.simulator.papers.cycle import Cycle
 from sitl.simulator.relief import Relief
 from sitl.simulator.scenario import Scenario

@@ -5,9 +5,13 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
 from skycache.geo import plane
 from skycache.geo.fence import Zone
-from skycache.geo.places import LatLon
+from skycache.geo.places import FlatMap, LatLon
 from skycache.geo.plane import Point
 
 CLEARANCE_M = 3  # beyond the margin, for the corners of a detour: a vehicle does not fly a corner exactly
@@ -41,7 +45,7 @@ class Airspace:
     """With no inclusion zone among `zones`, nothing is allowed. `keep_out` needs no margin of its own."""
 
     def __init__(self, origin: LatLon, zones: Sequence[Zone], margin_m: float, keep_out: Iterable[Zone] = ()) -> None:
-        self._origin = origin
+        self.zones, self.margin_m, self._origin = tuple(zones), margin_m, origin
         self._is_bounded = any(zone.inclusion for zone in zones)
         self._shapes = [_Shape(zone, origin, margin_m) for zone in zones]
         self._shapes += [_Shape(zone, origin, 0) for zone in keep_out if not zone.inclusion]
@@ -53,18 +57,30 @@ class Airspace:
     def permits(self, start: LatLon, end: LatLon | None = None) -> bool:
         return self._permits(self._origin.offset_m(start), self._origin.offset_m(end or start))
 
+    def permits_each(
+        self, latitudes_deg: NDArray[np.floating], longitudes_deg: NDArray[np.floating]
+    ) -> NDArray[np.bool]:
+        """Roughly, for very many places at once. It leaves out `keep_out`."""
+        flat = FlatMap(self._origin)
+        east_m, north_m = flat.metres(latitudes_deg, longitudes_deg)
+        allowed = np.full(latitudes_deg.shape, self._is_bounded)
+        for zone in self.zones:
+            if zone.center:
+                shape = shapely.Point(flat.point(zone.center)).buffer(zone.radius_m or 0)
+            else:
+                shape = shapely.Polygon([flat.point(corner) for corner in zone.polygon or ()])
+            shape = shape.buffer(-self.margin_m if zone.inclusion else self.margin_m)
+            allowed &= shapely.contains_xy(shape, east_m, north_m) == zone.inclusion
+        return allowed
+
     @cached_property
     def _turning_points(self) -> list[Point]:
         return [point for shape in self._shapes for point in shape.turning_points() if self._permits(point, point)]
 
-    def nearest_allowed(self, place: LatLon, within_m: float) -> LatLon | None:
-        """With room to wander there."""
-        center = self._origin.offset_m(place)
-        for radius_m in range(0, int(within_m) + 1, 2):
-            for point in plane.around(center, radius_m, 16 if radius_m else 4)[: 16 if radius_m else 1]:
-                if all(self._permits(point, near) for near in plane.around(point, CLEARANCE_M, 8)):
-                    return self._origin.moved(*point) if radius_m else place
-        return None
+    def has_room(self, place: LatLon) -> bool:
+        """To hover there, and wander a little."""
+        point = self._origin.offset_m(place)
+        return all(self._permits(point, near) for near in plane.around(point, CLEARANCE_M, 8))
 
     def path(self, start: LatLon, end: LatLon) -> list[LatLon] | None:
         """The corners between the two; None if there is no way."""

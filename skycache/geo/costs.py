@@ -7,14 +7,14 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from skycache.geo.places import Position
 
-Amounts = TypeVar("Amounts", float, NDArray[np.floating])
+if TYPE_CHECKING:  # a node that does not fly is spared NumPy
+    from skycache.geo.terrain import Floats
+
+Amounts = TypeVar("Amounts", float, "Floats")
 
 # PX4's defaults for missions. On a steep leg it slows down so as to keep to the line.
 CLIMB_M_S, DESCENT_M_S = 3.0, 1.5
@@ -43,9 +43,12 @@ def usable_s(battery_percent: float, reserve_percent: float, endurance_s: float)
     return (battery_percent - reserve_percent) / 100 * endurance_s / MARGIN
 
 
+def _greater(one: Amounts, other: Amounts) -> Amounts:
+    return (one + other + abs(one - other)) / 2
+
+
 def _moving_s(across_m: Amounts, rise_m: Amounts, speed_m_s: float) -> Amounts:
-    steepest_s: Amounts = np.maximum(np.maximum(rise_m / CLIMB_M_S, -rise_m / DESCENT_M_S), across_m / speed_m_s)
-    return steepest_s
+    return _greater(_greater(rise_m / CLIMB_M_S, -rise_m / DESCENT_M_S), across_m / speed_m_s)
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Costs:
     def charge_s(self, across_m: Amounts, rise_m: Amounts) -> Amounts:
         """On the move. The wind is always ahead: PX4 keeps its speed over the ground, and pays for that in charge."""
         against_wind_m_s = max(self.speed_m_s - self.wind_m_s, self.speed_m_s / 100)
-        return _moving_s(across_m, rise_m, against_wind_m_s) + CLIMB_CHARGE_S_M * (rise_m + abs(rise_m)) / 2
+        return _moving_s(across_m, rise_m, against_wind_m_s) + CLIMB_CHARGE_S_M * _greater(rise_m, 0 * rise_m)
 
     def leg(self, across_m: float, rise_m: float = 0) -> Cost:
         """From one waypoint to the next."""

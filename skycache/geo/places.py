@@ -61,9 +61,12 @@ class FlatMap:
         self.north_m_deg: float = math.radians(earth.a * (1 - eccentricity_squared) / squeeze**1.5)
         self.east_m_deg: float = math.radians(earth.a * math.cos(latitude_rad) / squeeze**0.5)
 
+    def metres(self, latitude_deg: Any, longitude_deg: Any) -> tuple[Any, Any]:
+        east_deg = (longitude_deg - self.origin[1] + 180) % 360 - 180
+        return east_deg * self.east_m_deg, (latitude_deg - self.origin[0]) * self.north_m_deg
+
     def point(self, place: LatLon) -> tuple[float, float]:
-        east_deg = (place[1] - self.origin[1] + 180) % 360 - 180
-        return east_deg * self.east_m_deg, (place[0] - self.origin[0]) * self.north_m_deg
+        return self.metres(*place)
 
     def degrees(self, east_m: Any, north_m: Any) -> tuple[Any, Any]:
         return self.origin[0] + north_m / self.north_m_deg, (
@@ -93,8 +96,14 @@ class Position(BaseModel):
         """Straight above or below."""
         return Position(place=self.place, altitude_amsl_m=altitude_amsl_m)
 
+    def raised(self, by_m: float) -> "Position":
+        return self.at(self.altitude_amsl_m + by_m) if by_m else self
+
     def toward(self, other: "Position", share: float) -> "Position":
         flat = FlatMap(self.place)
         east_m, north_m = flat.point(other.place)
         altitude_amsl_m = self.altitude_amsl_m + share * (other.altitude_amsl_m - self.altitude_amsl_m)
         return Position(place=flat.place((share * east_m, share * north_m)), altitude_amsl_m=altitude_amsl_m)
+
+
+Way = tuple[Position, ...]  # waypoints, joined by straight legs

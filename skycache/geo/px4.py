@@ -1,6 +1,4 @@
-"""PX4's numbers, and how long its multirotors take to do things."""
-
-from skycache.geo.places import Position
+"""PX4's numbers."""
 
 AUTOPILOT_PX4 = 12
 MULTIROTORS = (2, 13, 14, 15, 29, 35)
@@ -40,21 +38,6 @@ NAV_WAYPOINT, NAV_LAND, NAV_TAKEOFF, DO_CHANGE_SPEED = 16, 21, 22, 178
 DO_SET_MODE, ARM_DISARM, SET_MESSAGE_INTERVAL, REQUEST_MESSAGE = 176, 400, 511, 512
 FRAME_MISSION, FRAME_AMSL = 2, 5
 
-# On the slow side of PX4's defaults, since these decide whether a battery will last.
-CLIMB_M_S = 2.0
-DESCENT_M_S = 1.0
-TURN_S = 5.0
-SPEED_REACHED = 0.85
-
 
 def mode_name(mode: int) -> str:
     return _NAMES.get(mode, f"mode {mode >> 16 & 255}/{mode >> 24}")
-
-
-def level_s(distance_m: float, speed_m_s: float) -> float:
-    return distance_m / (SPEED_REACHED * speed_m_s) + min(TURN_S, distance_m)
-
-
-def travel_s(start: Position, end: Position, speed_m_s: float) -> float:
-    rise_m = end.altitude_amsl_m - start.altitude_amsl_m
-    return level_s(start.place.distance_m(end.place), speed_m_s) + max(rise_m / CLIMB_M_S, -rise_m / DESCENT_M_S)

@@ -6,13 +6,14 @@ from typing import Literal
 from pydantic import Field, TypeAdapter
 
 from skycache.geo.fence import Zone
-from skycache.geo.places import LatLon
+from skycache.geo.places import LatLon, Position, Way
 from skycache.protocol.envelopes import Amount, AreaName, Message, Name, Number
 from skycache.protocol.manifest import Manifest
 from skycache.protocol.reports import KeyId, NodeTime, Text
 from skycache.protocol.segments import Mask, ObjectId
 
 MAX_STOPS = 100
+TIMETABLE = "*timetable"  # no node can have this name
 PLANNED_SHARE = 0.85  # of a store; the rest is for wants, and for whatever residents read
 AWAITED_SHARE = 0.7  # of a ferry, for requests that are still open and that it can reach in time
 PLAUSIBLE_UNIX_S = 1_750_000_000  # mid-2025: a clock that says less has not been set
@@ -55,18 +56,51 @@ class Plan(Message):
     popularity: dict[KeyId, Amount] = {}  # shares of the fleet's requests, for a node whose policy uses them
 
 
+class Passage(Message):
+    """A ferry in reach of an area. Times count from the making of the timetable."""
+
+    from_s: float
+    until_s: float
+    loaded_s: float  # when it last left the base before that
+    back_s: float  # when it is next there
+
+
+class Timetable(Message):
+    """The ferries that are flying, or cleared to. It travels as the plan of TIMETABLE, for everyone."""
+
+    unix_s: Amount
+    areas: dict[AreaName, tuple[Passage, ...]] = {}
+
+
 class Stop(Message):
     place: LatLon
     hold_s: float = Field(0, ge=0, le=3600)
+    altitude_amsl_m: float | None = None  # None: the route's
+    area: AreaName | None = None  # that it is in radio reach of
 
 
 class Route(Message):
-    """Flown round and round, level. A route of one stop is a station to hover at."""
+    """Flown round and round, unless `once`. A route of one stop is then a station to hover at.
+
+    With no `ways`, it is flown level and straight from stop to stop. Over terrain, altitudes are in its datum.
+    """
 
     stops: tuple[Stop, ...] = Field(min_length=1, max_length=MAX_STOPS)
-    altitude_amsl_m: float
+    altitude_amsl_m: float  # its highest
     speed_m_s: float = Field(ge=0.5, le=30)
     keep_out: tuple[Zone, ...] = Field((), max_length=200)  # other vehicles climb and descend there
+    once: bool = False  # a sortie: each stop in turn, then home
+    pad: Position | None = None  # on the ground
+    ways: tuple[Way, ...] = Field((), max_length=2 * MAX_STOPS)  # from stop to stop, and from the pad to each
+    lead_in: Way = ()  # for an aircraft that is in the air, from where it was to a stop
+
+    def position(self, stop: Stop) -> Position:
+        altitude_amsl_m = self.altitude_amsl_m if stop.altitude_amsl_m is None else stop.altitude_amsl_m
+        return Position(place=stop.place, altitude_amsl_m=altitude_amsl_m)
+
+    @property
+    def is_station(self) -> bool:
+        return len(self.stops) == 1 and not self.once
 
 
 class Order(Message):

@@ -4,8 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field, StringConstraints
 
+from skycache.geo.bounds import Bounds
 from skycache.geo.flight_limits import Authority, Launch
-from skycache.geo.places import Position
+from skycache.geo.places import LatLon, Position
 from skycache.protocol.envelopes import Amount, Message, Name, Number
 from skycache.protocol.manifest import Manifest
 from skycache.protocol.segments import Mask, ObjectId
@@ -42,6 +43,8 @@ class OrderResult(Message):
     number: Number
     outcome: Literal["accepted", "refused", "failed"]
     reason: Text = ""
+    bounds: Bounds | None = None  # what the next route must keep to
+    place: LatLon | None = None  # where this one went wrong
 
 
 class AuditEntry(Message):
@@ -60,7 +63,11 @@ class FlightStatus(Message):
     airborne: bool = False
     arrived: bool = False  # at the station of the order being flown
     battery_percent: Amount | None = None
-    spare_s: Amount | None = None  # until it must leave for home
+    spare_s: Amount | None = None  # the charge that it has above the reserve, less the way home
+    follows_ways: bool = False  # the first release flies every route level, round and round
+    is_joining: bool = False  # it is still on the lines of an earlier route
+    stop: Number | None = None  # of its route, that it is making for or holding at; None on the way home
+    due_s: float | None = None  # until it is there, or has landed; below 0 while it holds
     order: OrderResult | None = None
     audit: tuple[AuditEntry, ...] = Field((), max_length=20)
 

@@ -8,9 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coordinator.mission.plan_file import plan_file
-from coordinator.movement.orders import Desk, Intent, Papers, Refused, Vehicle
+from coordinator.movement.airways import Goal, Site, Unroutable
+from coordinator.movement.controller import Controller, Intent, Refused, Vehicle
 from coordinator.movement.posts import Hoverer, assign
-from coordinator.movement.routes import Charter, Traffic, Unroutable
+from coordinator.movement.records import Records
+from coordinator.movement.routes import Aircraft, Routes
+from coordinator.movement.traffic import Traffic, clear_route
 from coordinator.planning.planner import Planner
 from coordinator.service.dispatch import Dispatch
 from coordinator.service.state.fleet import Fleet
@@ -18,18 +21,19 @@ from coordinator.service.state.snapshot import Seen, Surveyor
 from coordinator.settings import CoordinatorSettings, Flight, Station
 from sitl.testbed import square
 from skycache.geo import plane
+from skycache.geo.bounds import Bounds
+from skycache.geo.costs import Costs
 from skycache.geo.fence_files import read_fence
 from skycache.geo.places import LatLon, Position
 from skycache.protocol.catalogue import Catalogue
 from skycache.protocol.keys import Identity
 from skycache.protocol.mailbag import Mailbag
-from skycache.protocol.plans import Stop
 from skycache.protocol.reports import FlightStatus, NodeTime, OrderResult, Status
+from skycache.protocol.tracks import track
 
 ORIGIN = LatLon(46.5, 9.8)
 NO_FLY = {"inclusion": False, "center": ORIGIN.moved(0, 200), "radius_m": 50}
 FLIGHT = Flight.model_validate({"fence": [{"polygon": square(ORIGIN, -500, -500, 500, 500)}, NO_FLY]})
-CHARTER = Charter(FLIGHT, 100, 1520)
 AREAS = {"A": (0, 0), "B": (600, 0)}
 
 
@@ -38,7 +42,13 @@ def home(east_m, amsl_m=1500):
 
 
 def stops(*points):
-    return tuple(Stop(place=ORIGIN.moved(*point), hold_s=10) for point in points)
+    return tuple(Goal(ORIGIN.moved(*point), 10) for point in points)
+
+
+def routes_for(**homes):
+    bounds = Bounds.of(FLIGHT, ORIGIN, has_terrain=False)
+    aircraft = {name: Aircraft(each.place, each.altitude_amsl_m, bounds) for name, each in homes.items()}
+    return Routes(FLIGHT, 100, None, {"A": Site(ORIGIN.moved(0, 100), 1520)}, aircraft)
 
 
 def posts(*drones, asked=None):
@@ -71,16 +81,17 @@ points = st.tuples(st.integers(-400, 400), st.integers(-400, -60))
 @settings(max_examples=25)
 @given(st.lists(st.lists(points, min_size=1, max_size=3), min_size=2, max_size=4))
 def test_no_route_passes_over_anothers_pad_or_shares_its_layer(wishes):
-    homes = [home(40 * number, 1500 + 5 * number) for number in range(len(wishes))]
-    traffic = [Traffic(str(number), each.place, [], None) for number, each in enumerate(homes)]
-    for own, start, wish in zip(traffic, homes, wishes, strict=True):
+    homes = {f"n{number}": home(40 * number, 1500 + 5 * number) for number in range(len(wishes))}
+    routes, traffic = routes_for(**homes), [Traffic(name, []) for name in homes]
+    for own, wish in zip(traffic, wishes, strict=True):
         others = [other for other in traffic if other is not own]
-        own.routes.append(route := CHARTER.route(stops(*wish, (0, 350)), start, None, None, others))
-        ring = [ORIGIN.offset_m(stop.place) for stop in route.stops]
-        for leg in plane.edges(ring):
+        own.routes.append(route := clear_route(routes, own, stops(*wish, (0, 350)), others))
+        pads = [ORIGIN.offset_m(homes[other.name].place) for other in others]
+        for leg in itertools.pairwise(ORIGIN.offset_m(each.position.place) for each in track(route, Costs(10))):
             assert plane.point_to_line_m((0, 200), *leg) > 50 + FLIGHT.margin_m
-            assert all(plane.point_to_line_m(ORIGIN.offset_m(o.pad), *leg) > FLIGHT.separation_m for o in others)
-        assert 1520 + FLIGHT.height_m <= route.altitude_amsl_m < start.altitude_amsl_m + FLIGHT.ceiling_above_home_m
+            assert all(plane.point_to_line_m(pad, *leg) > FLIGHT.separation_m for pad in pads)
+        ceiling_amsl_m = homes[own.name].altitude_amsl_m + FLIGHT.ceiling_above_home_m
+        assert 1520 + FLIGHT.height_m <= route.altitude_amsl_m < ceiling_amsl_m
     for one, other in itertools.combinations(traffic, 2):
         assert abs(one.routes[0].altitude_amsl_m - other.routes[0].altitude_amsl_m) >= FLIGHT.layer_m
 
@@ -90,48 +101,54 @@ def test_no_route_passes_over_anothers_pad_or_shares_its_layer(wishes):
     [
         ((900, 0), home(0), "outside the fence"),
         ((0, 50), home(110), "its pad is within"),
-        ((0, 50), home(0, 1300), "layer"),
+        ((0, 50), home(0, 1300), "raise ceiling_above_home_m to 270"),
     ],
 )
 def test_what_cannot_be_routed_says_why(point, start, why):
     with pytest.raises(Unroutable, match=why):
-        CHARTER.route(stops(point), start, None, None, [Traffic("other", home(100).place, [], None)])
+        clear_route(routes_for(one=start, other=home(100)), Traffic("one", []), stops(point), [])
 
 
-def test_a_tour_exports_as_a_plan_with_its_fence(tmp_path):
-    route = CHARTER.route(stops((0, 50), (0, 350)), home(0), None, None, [])
-    (file := tmp_path / "tour.plan").write_text(json.dumps(plan := plan_file(route, home(0), FLIGHT.fence, 10)))
-    items = plan["mission"]["items"]
+def test_a_tour_exports_as_a_plan_with_its_fence_and_its_speed(tmp_path):
+    route = clear_route(routes_for(one=home(0)), Traffic("one", []), stops((0, 50), (0, 350)), [])
+    positions, holds_s, *_ = zip(*track(route, Costs(10)), strict=True)
+    (file := tmp_path / "tour.plan").write_text(json.dumps(plan := plan_file(positions, holds_s, 10, FLIGHT.fence)))
+    takeoff, speed, *waypoints, landing = plan["mission"]["items"]
     assert read_fence(file) == FLIGHT.fence
-    assert (items[0]["command"], items[-1]["command"], {item["frame"] for item in items}) == (22, 21, {0})
-    assert [item["params"][6] for item in items[:-1]] == [1560] * (len(items) - 1)
-    assert sum(item["params"][0] for item in items) == 20
+    assert (takeoff["command"], speed["command"], speed["params"][1], landing["command"]) == (22, 178, 10, 21)
+    assert {(item["frame"], item["params"][6]) for item in (takeoff, *waypoints)} == {(0, 1560)}
+    assert sum(item["params"][0] for item in waypoints) == 20
 
 
 class Office:
     def __init__(self, **flight):
         self.orders = []
-        self.desk = Desk(Papers(), lambda _, order: self.orders.append(order) or len(self.orders), lambda *_: None)
-        self.desk.charter, self.desk.intents = CHARTER, {"one": Intent(stops((100, 0)), "it is needed", "A", 0.1)}
+        self.controller = Controller(
+            Records(), lambda _, order: self.orders.append(order) or len(self.orders), lambda *_: None
+        )
+        self.controller.routes, self.controller.intents = (
+            routes_for(one=home(0)),
+            {"one": Intent(stops((100, 0)), "it is needed", "A", 0.1)},
+        )
         self.flight = FlightStatus(state="grounded", authority="approve", launch="approved", home=home(0))
         self.hear(**flight)
 
     def hear(self, now_s=0, **flight):
         self.flight = self.flight.model_copy(update=flight)
-        self.desk.vehicles = {"one": Vehicle("one", ORIGIN, self.flight, NodeTime(boot="b", monotonic_s=now_s))}
-        self.desk.review(now_s)
-        return self.desk.docket("one")
+        self.controller.vehicles = {"one": Vehicle("one", ORIGIN, self.flight, NodeTime(boot="b", monotonic_s=now_s))}
+        self.controller.review(now_s)
+        return self.controller.record("one")
 
 
 def test_only_the_move_that_was_shown_is_approved():
     office = Office()
     shown = office.hear().proposal
-    office.desk.intents = {"one": Intent(stops((-100, 0)), "it is needed elsewhere")}
+    office.controller.intents = {"one": Intent(stops((-100, 0)), "it is needed elsewhere")}
     newer = office.hear().proposal
     with pytest.raises(Refused, match="has changed"):
-        office.desk.approve("one", "operator", shown.id)
+        office.controller.approve("one", "operator", shown.id)
     assert office.orders == []
-    office.desk.approve("one", "operator", newer.id)
+    office.controller.approve("one", "operator", newer.id)
     assert [(order.route, order.approved_by, order.resume) for order in office.orders] == [
         (newer.route, "operator", False)
     ]
@@ -139,16 +156,16 @@ def test_only_the_move_that_was_shown_is_approved():
 
 def test_a_rejected_move_is_not_proposed_again():
     office = Office()
-    office.desk.reject("one", "operator", None)
+    office.controller.reject("one", "operator", None)
     assert (office.hear().proposal, office.orders) == (None, [])
 
 
 def test_the_planner_leaves_a_held_or_overridden_vehicle_alone():
     office = Office(authority="auto", launch="auto")
-    office.desk.stop("one", "operator", "hold")
+    office.controller.stop("one", "operator", "hold")
     office.hear(999, state="holding", airborne=True, order=OrderResult(number=2, outcome="accepted"))
     assert [order.action for order in office.orders] == ["fly", "hold"]
-    office.desk.fly("one", "operator", None)
+    office.controller.fly("one", "operator", None)
     office.hear(1000, state="overridden", order=OrderResult(number=3, outcome="accepted"))
     office.hear(9999)
     assert [order.resume for order in office.orders] == [False, False, True]
@@ -157,8 +174,8 @@ def test_the_planner_leaves_a_held_or_overridden_vehicle_alone():
 def test_a_refused_order_is_tried_again_ever_more_slowly():
     office = Office(authority="auto", launch="auto")
     for now_s in range(1, 100):
-        docket = office.hear(now_s, order=OrderResult(number=len(office.orders), outcome="refused", reason="no GPS"))
-    assert [order.issued.monotonic_s for order in office.orders] == [0, 11, 32, 73] and "no GPS" in docket.problem
+        record = office.hear(now_s, order=OrderResult(number=len(office.orders), outcome="refused", reason="no GPS"))
+    assert [order.issued.monotonic_s for order in office.orders] == [0, 11, 32, 73] and "no GPS" in record.problem
 
 
 def test_the_tours_are_planned_again_without_a_ferry_that_has_missed_its_laps():
@@ -172,7 +189,7 @@ def test_the_tours_are_planned_again_without_a_ferry_that_has_missed_its_laps():
         Fleet(mailbag := Mailbag(authority, 1 << 20)),
         [authority.admit(f"ferry{n}", "ferry") for n in range(2)],
     )
-    dispatch = Dispatch(own, fleet, Desk(Papers(), lambda *_: 0, lambda *_: None), lambda: iter(stations))
+    dispatch = Dispatch(own, fleet, Controller(Records(), lambda *_: 0, lambda *_: None), lambda: iter(stations))
 
     def tours(now_s, *reporting):
         for ferry in reporting:

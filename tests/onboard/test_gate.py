@@ -252,7 +252,7 @@ def test_only_the_frames_of_the_action_in_hand_may_pass():
 def test_damaged_memory_counts_as_an_override_and_a_newer_one_is_refused(tmp_path):
     (tmp_path / "gate.json").write_bytes(b"")
     assert load_memory(tmp_path / "gate.json").override
-    (tmp_path / "gate.json").write_text('{"format": 2}')
+    (tmp_path / "gate.json").write_text('{"format": 3}')
     with pytest.raises(UserError, match="newer"):
         load_memory(tmp_path / "gate.json")
 

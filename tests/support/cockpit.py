@@ -39,12 +39,15 @@ def command_message(command, *parameters):
 
 
 class Cockpit:
-    def __init__(self, firmware="1.15.4", px4_parameters=(), **limits):
+    def __init__(self, firmware="1.15.4", px4_parameters=(), terrain=None, datum_error_m=0, battery=None, **limits):
         fence = [{"polygon": square(HOME, -200, -200, 200, 200)}, NO_FLY]
         self.limits = FlightLimits.model_validate(
             {"authority": "auto", "launch": "auto", "fence": fence, "unattended": 60} | limits
         )
-        self.autopilot = Autopilot(1, HOME, HOME_AMSL_M, self._from_autopilot, firmware)
+        self.terrain = terrain
+        home_amsl_m = terrain.ground_amsl_m(HOME) if terrain else HOME_AMSL_M
+        world = {"terrain": terrain, "datum_error_m": datum_error_m, "battery": battery}
+        self.autopilot = Autopilot(1, HOME, home_amsl_m, self._from_autopilot, firmware, **world)
         self.autopilot.commander.parameters |= {"SIM_BAT_DRAIN": 900.0, "SIM_BAT_MIN_PCT": 0.0} | dict(px4_parameters)
         self.now_s, self.number, self.is_alive = 100.0, 0, True
         self.deaf_to, self.lose_frames = set(), 0
@@ -55,7 +58,7 @@ class Cockpit:
     def restart(self, memory=None):
         memory = memory or Memory.model_validate_json(self.gate.memory.model_dump_json())
         self.telemetry, self.is_alive = Telemetry(), True
-        self.gate = Gate(self.limits, memory, self.telemetry, "boot")
+        self.gate = Gate(self.limits, memory, self.telemetry, "boot", self.terrain)
         self.tell(command_message(px4.SET_MESSAGE_INTERVAL, 0, 100_000))
         for name in parameters.DEFAULTS:
             self.tell(mavlink.MAVLink_param_request_read_message(1, 1, name.encode(), -1))

@@ -3,10 +3,10 @@
 import itertools
 
 import numpy as np
+from coordinator.movement.orders import Proposal
 
 from coordinator.messages import AreaRow, FleetView, NodeRow
 from coordinator.mission.forecast import Forecast, ForecastSortie, ForecastVisit, Service
-from coordinator.movement.orders import Proposal
 from skycache.geo.fence import Zone
 from skycache.geo.places import LatLon, Position
 from skycache.geo.terrain import Terrain

@@ -17,7 +17,7 @@ from skycache.protocol import reports
 from skycache.protocol.envelopes import Hello, Member, Welcome
 from skycache.protocol.keys import Identity
 from skycache.protocol.mailbag import Mailbag
-from skycache.protocol.plans import LISTING, Order, Plan
+from skycache.protocol.plans import LISTING, TIMETABLE, Order, Plan, Timetable
 from tests.support.daemons import refusal, skycache
 from tests.support.http import fetch, until
 from tests.upgrades.make_sample import CONTENT, PULLED
@@ -71,7 +71,8 @@ def test_what_is_carried_opens_and_its_signatures_hold(sample):
         Hello.model_validate_json((sample / "hello.json").read_text()).wants
     )
     for envelope in envelopes:
-        parse = LISTING.validate_json if envelope.kind == "listing" else BODIES[envelope.kind].model_validate_json
+        body = Timetable if envelope.key == TIMETABLE else BODIES.get(envelope.kind)
+        parse = LISTING.validate_json if envelope.kind == "listing" else body.model_validate_json
         assert mailbag.receive(envelope, 0) and parse(envelope.body)
     assert {each.kind for each in envelopes} >= {"member", "plan", "status", "demand", "holdings", "listing"}
     order, memory = (

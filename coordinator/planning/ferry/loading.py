@@ -2,14 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from coordinator.planning.ferry.timetable import passing_s
-from coordinator.planning.world import BASE, Part, Placement, Tour, World
+from coordinator.planning.world import BASE, Part, Placement, Sortie, Tour, World
 from skycache.protocol.segments import mask_bytes
 
 _PASSED_OVER = 200  # too large for the room that is left; after so many, the ferry counts as full
+_OWED_HOLDS = 10  # counting further would change no sortie that is booked
 
 
 def lacking(world: World, node: str, parts: Iterable[Part]) -> list[Part]:
@@ -29,19 +30,35 @@ def _bytes_up_to(world: World, parts: Iterable[Part], most_bytes: float) -> floa
     return total_bytes
 
 
-def deliveries(world: World, tour: Tour, lacks: Placement, share: float) -> list[Part]:
-    """The anchors take turns, each with its most useful first, so that none is starved."""
-    queues = [lacks.get(node.name, ()) for area in tour.areas for node in world.servers[area]]
-    room_bytes = share * min(world.nodes[ferry].room_bytes for ferry in tour.ferries)
+def deliveries(world: World, turns: Iterable[Sequence[str]], lacks: Placement, room_bytes: float) -> list[Part]:
+    """For one group of areas after another. In a group the anchors take turns, so that none is starved."""
+    groups = ([lacks.get(node.name, ()) for area in areas for node in world.servers[area]] for areas in turns)
+    queue = itertools.chain.from_iterable(turn for queues in groups for turn in itertools.zip_longest(*queues))
     load: dict[str, int] = {}
     passed_over = 0
-    for item, mask in filter(None, itertools.chain.from_iterable(itertools.zip_longest(*queues))):
+    for item, mask in filter(None, queue):
         more_bytes = mask_bytes(world.items[item].size_bytes, mask & ~load.get(item, 0))
         if more_bytes <= room_bytes or not load:  # a ferry takes what it can of something too large for it
             load[item], room_bytes = load.get(item, 0) | mask, room_bytes - more_bytes
         elif (passed_over := passed_over + 1) > _PASSED_OVER:
             break
     return list(load.items())
+
+
+def is_loaded(world: World, sortie: Sortie, lacks: Placement, room_bytes: float) -> bool:
+    """Whether its ferry has as much as there will be time to hand over."""
+    crossing_bytes = sum(call.hold_s for call in sortie.calls) * world.physics.link_bytes_per_s
+    return not lacking(world, sortie.ferry, deliveries(world, [sortie.areas], lacks, min(room_bytes, crossing_bytes)))
+
+
+def owed_s(world: World, lacks: Placement) -> dict[str, float]:
+    """For each area, the hover that would bring what its anchors lack, and what its residents have asked for."""
+    rate, owed = world.physics.link_bytes_per_s, {}
+    for area in world.ferried:
+        wanted = [world.items[item].whole for item in world.waiting.get(area, ())]
+        parts = itertools.chain(wanted, *(lacks.get(node.name, ()) for node in world.servers[area]))
+        owed[area] = _bytes_up_to(world, parts, _OWED_HOLDS * world.physics.longest_hold_s * rate) / rate
+    return owed
 
 
 def with_holds(world: World, tour: Tour, lacks: Placement) -> Tour:

@@ -77,7 +77,7 @@ def _tidied(stops: list[str]) -> list[str]:
 
 def _with_shuttles(world: World, ferries: Sequence[str], judge: Judge) -> Iterator[list[list[str]]]:
     """The areas that gain most from a ferry of their own get one, and the other ferries go round the rest."""
-    areas = world.cut_off
+    areas = world.ferried
     ranked = sorted(areas, key=lambda area: -judge([tour_of(world, ferries[:1], [area])]))
     for count in range(1, min(len(ferries), len(areas))):
         yield [*([area] for area in ranked[:count]), *[in_order(world, ranked[count:])] * (len(ferries) - count)]
@@ -86,7 +86,7 @@ def _with_shuttles(world: World, ferries: Sequence[str], judge: Judge) -> Iterat
 def best_tours(world: World, ferries: Sequence[str], judge: Judge) -> list[Tour]:
     """Simulated annealing from the best plain tours, with a fixed seed so that the same fleet gets the same answer."""
     plain = [within_battery(world, ferries, parts) for parts in (1, len(ferries))]
-    areas = world.cut_off
+    areas = world.ferried
     if not areas or not ferries or len(areas) > len(ferries) * _MOST_STOPS // 2:
         return max(plain, key=judge)
     lists = [next((tour.areas for tour in plain[1] if ferry in tour.ferries), []) for ferry in ferries]

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Container, Iterator, Sequence
+from dataclasses import replace
 from typing import Literal
 
 from coordinator.planning.world import BASE, Access, Physics, Tour, Visit, World
-from skycache.geo import px4
+from skycache.geo.costs import Costs
 from skycache.geo.plane import Point, edges
 
 _SHORTENED = 0.4  # of a leg, at most, at each end
@@ -26,7 +27,7 @@ def tour_of(world: World, ferries: Sequence[str], areas: Sequence[str], stand_of
     places = [world.areas.get(stop, world.base) for stop in stops]
     offsets = [_cut_corner(places[at - 1], *leg, stand_off_m) for at, leg in enumerate(edges(places))]
     turns = [(x + east_m, y + north_m) for (x, y), (east_m, north_m) in zip(places, offsets, strict=True)]
-    legs_s = [math.dist(*leg) / physics.speed_m_s + px4.TURN_S for leg in edges(turns)]
+    legs_s = [Costs(physics.speed_m_s).leg(math.dist(*leg)).flight_s for leg in edges(turns)]
     visits = zip(stops, legs_s, offsets, strict=True)
     return Tour(tuple(ferries), tuple(Visit(stop, physics.least_hold_s, leg_s, at) for stop, leg_s, at in visits))
 
@@ -34,7 +35,7 @@ def tour_of(world: World, ferries: Sequence[str], areas: Sequence[str], stand_of
 def cycle_s(tour: Tour, physics: Physics) -> float:
     """A lap, with its share of the time spent changing batteries."""
     laps = physics.endurance_s / tour.lap_s
-    return tour.lap_s + (physics.swap_s / max(1, math.floor(laps)) if math.isfinite(laps) else 0)
+    return tour.lap_s + ((physics.swap_s + physics.vertical_s) / max(1, math.floor(laps)) if math.isfinite(laps) else 0)
 
 
 def passing_s(visit: Visit, physics: Physics) -> float:
@@ -108,6 +109,14 @@ def period_s(tours: Sequence[Tour], area: str, physics: Physics) -> float | None
         len(tour.ferries) * sum(visit.area == area for visit in tour.visits) / cycle_s(tour, physics) for tour in tours
     )
     return 1 / rate if rate else None
+
+
+def promised_tours(world: World, tours: Sequence[Tour]) -> list[Tour]:
+    """With only the ferries that are flying, cleared to, or carried round by someone."""
+    idle = {
+        node.name for node in world.nodes.values() if node.duty and not node.duty.is_cleared and not node.duty.is_flying
+    }
+    return [replace(tour, ferries=tuple(ferry for ferry in tour.ferries if ferry not in idle)) for tour in tours]
 
 
 def access_of(world: World, tours: Sequence[Tour]) -> dict[str, list[Access]]:

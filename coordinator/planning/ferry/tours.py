@@ -33,7 +33,7 @@ def in_order(world: World, areas: Sequence[str]) -> list[str]:
 def partitioned(world: World, ferries: Sequence[str], parts: int) -> list[Tour]:
     """Sectors as seen from the base, turned to whichever way makes the longest tour shortest."""
     x, y = world.base
-    areas = sorted(world.cut_off, key=lambda area: math.atan2(world.areas[area][1] - y, world.areas[area][0] - x))
+    areas = sorted(world.ferried, key=lambda area: math.atan2(world.areas[area][1] - y, world.areas[area][0] - x))
     parts = min(parts, len(ferries), len(areas))
     choices = []
     for turn in range(min(len(areas), 1 if parts == 1 else 8)) if parts else ():

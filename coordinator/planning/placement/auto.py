@@ -58,13 +58,13 @@ class Auto(Strategy):
         self._orders: Orders | None = None
 
     def tours(self, world: World, ferries: Sequence[str]) -> Sequence[Tour]:
-        total = sum(world.demand.totals[area] for area in world.cut_off)
-        weights = {area: world.demand.totals[area] / total for area in world.cut_off}
+        total = sum(world.demand.totals[area] for area in world.ferried)
+        weights = {area: world.demand.totals[area] / total for area in world.ferried}
         rate = self._pace.requests_per_s(world.now_s, total)
         self._orders = Orders(world, {area: rate * weight for area, weight in weights.items()})
         if self.settings.partitions:
             return super().tours(world, ferries)
-        basis = tuple(ferries), tuple(world.cut_off), world.physics.speed_m_s, world.physics.endurance_s
+        basis = tuple(ferries), tuple(world.ferried), world.physics.speed_m_s, world.physics.endurance_s
         shift = sum(abs(weight - self._tour_weights.get(area, 0)) for area, weight in weights.items())
         is_same_pace = self._tour_rate / _TOUR_REVIEW_PACE <= rate <= self._tour_rate * _TOUR_REVIEW_PACE
         if basis != self._tour_basis or shift > _TOUR_REVIEW_SHIFT or not is_same_pace:

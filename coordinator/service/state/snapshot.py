@@ -6,10 +6,9 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from coordinator.planning.world import Item, NodeView, Physics, World
+from coordinator.planning.world import Charts, Duty, Item, NodeView, World
 from coordinator.service.state.fleet import Reported
-from coordinator.settings import CoordinatorSettings, Flight
-from skycache.geo import px4
+from coordinator.settings import CoordinatorSettings
 from skycache.geo.places import LatLon
 from skycache.geo.plane import Point
 from skycache.protocol.catalogue import Catalogue
@@ -22,7 +21,6 @@ MOST_REQUESTS_PER_NODE = (
     200_000  # beyond this a node's counts are scaled down, so that a captured one cannot drown the rest
 )
 _NEW_REQUESTS = 5000
-_USUAL_LAYERS = 4
 
 
 @dataclass(frozen=True)
@@ -38,10 +36,20 @@ class Seen:
     holdings: list[dict[str, int]]
     demand: list[tuple[dict[str, float], float]]  # with the age of each shard
     wants: list[str]
+    heard_s: float
+    duty: Duty | None
 
     @classmethod
     def of(
-        cls, node: Reported, role: NodeRole, area: str | None, home: LatLon | None, now_s: float, *, is_lost: bool
+        cls,
+        node: Reported,
+        role: NodeRole,
+        area: str | None,
+        home: LatLon | None,
+        now_s: float,
+        *,
+        is_lost: bool,
+        duty: Duty | None = None,
     ) -> "Seen":
         demand = [(requests, held.age_s(now_s)) for requests, held in node.demand.values()]
         return cls(
@@ -54,28 +62,13 @@ class Seen:
             list(node.holdings.values()),
             demand,
             [want.name for want in node.wants],
+            now_s - node.status_held.age_s(now_s) if node.status_held else -math.inf,
+            duty,
         )
 
 
 def has_lapsed(listing: Listing) -> bool:
     return listing.valid_until_unix_s is not None and time.time() > listing.valid_until_unix_s
-
-
-def physics_of(settings: CoordinatorSettings, measured_bytes_per_s: float | None = None) -> Physics:
-    flight = settings.flight or Flight(authority="off")
-    vertical_s = flight.height_m / px4.CLIMB_M_S + flight.height_m / px4.DESCENT_M_S
-    return Physics(
-        tolerable_delay_s=settings.tolerable_delay_s,
-        speed_m_s=px4.SPEED_REACHED * min(flight.speed_m_s, flight.top_speed_m_s),
-        range_m=settings.radio.range_m,
-        link_bytes_per_s=measured_bytes_per_s or settings.radio.rate_bytes,
-        endurance_s=max(1, flight.endurance_s * (0.95 - flight.reserve_percent / 100) - vertical_s),
-        swap_s=flight.swap_s + vertical_s,
-        least_hold_s=flight.least_hold_s,
-        longest_hold_s=flight.longest_hold_s,
-        longest_gap_s=flight.longest_gap_s,
-        height_m=min(flight.ceiling_above_home_m, flight.height_m + _USUAL_LAYERS * flight.layer_m),
-    )
 
 
 class Surveyor:
@@ -84,7 +77,14 @@ class Surveyor:
         self._counts: dict[str, dict[str, float]] = {}
         self._counted_s = 0.0
 
-    def world(self, seen: list[Seen], listings: list[Listing], catalogue: Catalogue, now_s: float) -> World:
+    def world(
+        self,
+        seen: list[Seen],
+        listings: list[Listing],
+        catalogue: Catalogue,
+        now_s: float,
+        charts: Charts | None = None,
+    ) -> World:
         settings = self.settings
         places = [area.place for area in settings.area] + [node.home for node in seen if node.home]
 
@@ -121,7 +121,7 @@ class Surveyor:
             for link in node.status.links
             if link.bytes_per_s and link.contact_s
         ]
-        physics = physics_of(settings, 2 ** round(math.log2(statistics.median(rates))) if rates else None)
+        physics = settings.physics(2 ** round(math.log2(statistics.median(rates))) if rates else None)
         populations = {area.name: area.population for area in settings.area}
         requests = self._news(counts, now_s)
         return World(
@@ -135,6 +135,7 @@ class Surveyor:
             populations,
             requests,
             waiting,
+            charts=charts,
         )
 
     @staticmethod
@@ -157,6 +158,8 @@ class Surveyor:
             can_fly=is_ours
             or (node.role == "ferry" and status is not None and (flight is None or flight.state == "watching")),
             is_heard=status is not None and any(link.metered for link in status.links),
+            heard_s=node.heard_s,
+            duty=node.duty,
         )
 
     @staticmethod

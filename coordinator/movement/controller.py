@@ -1,0 +1,365 @@
+"""The flight controller: what each vehicle should be doing, turned into orders, proposals and approvals. No I/O."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from coordinator.movement import lessons
+from coordinator.movement.airways import Goal, Unroutable
+from coordinator.movement.posts import CHARGED_PERCENT
+from coordinator.movement.records import Approval, Proposal, Record, Records, Sent
+from coordinator.movement.routes import Routes, are_alike
+from coordinator.movement.traffic import Busy, Traffic, clear_route
+from skycache.geo.bounds import Bounds
+from skycache.geo.costs import FRESH_PERCENT
+from skycache.geo.places import LatLon
+from skycache.protocol.plans import Order, Route
+from skycache.protocol.reports import FlightStatus, NodeTime
+from skycache.protocol.segments import digest
+
+ORDER_VALID_S = 900
+RETRY_S = 10  # after a refusal; it doubles each time
+_LONGEST_RETRY_S = 300
+_DOWN_AFTER = 2  # batteries' worth of silence. By then an aircraft is on the ground, wherever that is.
+
+
+@dataclass(frozen=True)
+class Intent:
+    stops: tuple[Goal, ...]  # none: be at home
+    reason: str
+    area: str | None = None
+    gain: float | None = None  # the share of all requests that it should win
+    after_s: float = 0  # it does not take off before this
+    is_ferry: bool = False  # one approval then covers every takeoff
+    schedule: tuple[Route, ...] = ()  # if this is one sortie: all of those that it takes turns with
+    swap: bool = False  # its battery is to be changed first
+
+
+@dataclass(frozen=True)
+class Vehicle:
+    name: str
+    pad: LatLon
+    flight: FlightStatus | None  # None until it has been heard from
+    clock: NodeTime | None
+    heard_s: float = 0  # when it wrote that
+
+
+class Refused(Exception):
+    """An operator's command cannot be carried out. The message says why."""
+
+
+class Controller:
+    def __init__(
+        self, records: Records, issue: Callable[[str, Order], int], note: Callable[[str, str, str, str], None]
+    ) -> None:
+        self.records = records
+        self.vehicles: Mapping[str, Vehicle] = {}
+        self.intents: Mapping[str, Intent] = {}
+        self.routes: Routes | None = None
+        self.learnt: dict[str, tuple[Bounds, float]] = {}  # from refusals, each with when it is forgotten
+        self.needing_batteries: set[str] = set()
+        self._issue, self._note = issue, note
+        self._retry_s: dict[str, float] = {}
+        self._now_s = 0.0
+
+    def record(self, name: str) -> Record:
+        return self.records.aircraft.get(name) or self.records.aircraft.setdefault(name, Record())
+
+    def is_cleared(self, name: str) -> bool:
+        """Whether it will take off by itself when its time comes."""
+        record, flight = self.record(name), self.vehicles[name].flight
+        if (
+            not flight
+            or flight.authority == "off"
+            or flight.launch == "never"
+            or flight.state in ("overridden", "watching")
+        ):
+            return False
+        is_approved = flight.authority == flight.launch == "auto" or (record.approval and not record.proposal)
+        return bool(is_approved) and not (record.paused_by or record.sent_to or record.rejected) and record.refusals < 2
+
+    def review(self, now_s: float) -> None:
+        self._now_s = now_s
+        self.learnt = {name: lesson for name, lesson in self.learnt.items() if lesson[1] > now_s}
+        for vehicle in self.vehicles.values():
+            self._hear(vehicle, now_s)
+        for vehicle in self.vehicles.values():
+            record, flight = self.record(vehicle.name), vehicle.flight
+            is_free = flight and flight.authority != "off" and flight.state not in ("overridden", "watching", "offline")
+            if not flight or not is_free or record.paused_by:
+                self.needing_batteries.discard(vehicle.name)
+                record.proposal = None
+            elif not record.sent and now_s >= self._retry_s.get(vehicle.name, 0):
+                self._consider(vehicle, flight, record, now_s)
+
+    def _hear(self, vehicle: Vehicle, now_s: float) -> None:
+        record, flight, clock = self.record(vehicle.name), vehicle.flight, vehicle.clock
+        if not flight or not clock:
+            return
+        if flight.audit and flight.audit[-1].serial < record.audit_serial:
+            record.audit_serial = 0  # it has lost its disk
+        for entry in flight.audit:
+            if entry.serial > record.audit_serial:
+                record.audit_serial = entry.serial
+                self._note("flight gate", vehicle.name, entry.event, entry.reason)
+        sent, result = record.sent, flight.order
+        if sent and result and result.number >= sent.number and result.outcome == "accepted":
+            if record.standing and record.standing.route and record.standing.route != sent.route:
+                record.former = [*record.former[-3:], record.standing.route]
+            record.standing, record.sent, record.problem, record.refusals = sent, None, "", 0
+        elif (
+            result
+            and result.outcome != "accepted"
+            and (order := sent or record.standing)
+            and result.number >= order.number
+        ):
+            record.problem, record.refusals = f"{result.outcome}: {result.reason}", record.refusals + 1
+            self._retry_s[vehicle.name] = now_s + min(_LONGEST_RETRY_S, RETRY_S * 2 ** min(record.refusals - 1, 9))
+            if self.routes and (aircraft := self.routes.aircraft.get(vehicle.name)):
+                bounds = lessons.learnt(aircraft.bounds, order.route, result)
+                if bounds != aircraft.bounds:
+                    self.learnt[vehicle.name] = bounds, now_s + lessons.REMEMBERED_S
+            if not sent and record.standing:  # it failed in flight, and is on its way home along the same lines
+                record.standing = record.standing.model_copy(update={"action": "return", "number": result.number + 1})
+            record.sent = None
+        elif sent and (clock.boot != sent.boot or clock.monotonic_s > sent.expires_s + 60):
+            record.sent = None  # the gate would refuse it now
+        if not record.sent and flight.state in ("grounded", "overridden"):
+            record.standing = None
+            record.approval = None if flight.state == "overridden" else record.approval
+        if not flight.is_joining:
+            record.former = []
+
+    def _intent(self, name: str) -> Intent | None:
+        place = self.record(name).sent_to
+        return Intent((Goal(place),), "an operator sent it there") if place else self.intents.get(name)
+
+    def _consider(self, vehicle: Vehicle, flight: FlightStatus, record: Record, now_s: float) -> None:
+        intent, standing = self._intent(vehicle.name), record.standing
+        self.needing_batteries.discard(vehicle.name)
+        if (
+            intent is None
+            or flight.state == "starting"
+            or (record.flying and record.flying.once and not record.sent_to)
+        ):
+            return
+        # A vehicle that has turned for home by itself knows something that we do not.
+        is_coming_home = flight.state == "returning" and (not standing or standing.action == "fly" or record.problem)
+        if is_coming_home or not (intent.stops or flight.airborne):
+            record.proposal = None
+            return
+        if intent.stops and not flight.airborne and flight.launch == "never":
+            record.problem, record.proposal = "a pilot must take off; then `skycache fly` hands it over", None
+            return
+        is_automatic = flight.authority == "auto" and (flight.airborne or flight.launch == "auto")
+        if intent.schedule and not is_automatic and not self._is_approved(record, *intent.schedule):
+            self._propose(vehicle.name, record, intent, intent.schedule[0])
+            return
+        if not flight.airborne and (intent.swap or now_s < intent.after_s):
+            self._want_battery(vehicle.name, is_needed=intent.swap and (flight.battery_percent or 0) < FRESH_PERCENT)
+            record.problem, record.proposal = record.problem if record.refusals else "", None
+            return
+        try:
+            route = self._route(vehicle, intent) if intent.stops else None
+        except Unroutable as error:
+            record.problem, record.proposal = str(error), None
+            return
+        record.problem = record.problem if record.refusals else ""
+        is_covered = (
+            route and intent.is_ferry and (route.once or not flight.airborne) and self._is_approved(record, route)
+        )
+        if (
+            standing
+            and standing.action == ("fly" if route else "return")
+            and (not route or _is_same(standing.route, route))
+        ):
+            standing.area, record.proposal = intent.area, None
+        elif (route and self._want_battery(vehicle.name, is_needed=self._is_short(vehicle.name, flight, route))) or (
+            record.rejected and _is_same(record.rejected.route, route)
+        ):
+            record.proposal = None
+        elif is_automatic or is_covered:
+            by = record.approval.by if record.approval and not is_automatic else None
+            self._send(vehicle, "fly" if route else "return", route, intent, by)
+        else:
+            self._propose(vehicle.name, record, intent, route)
+
+    def _is_approved(self, record: Record, *routes: Route) -> bool:
+        within_m = self.routes.range_m if self.routes else 0
+        return all(record.approval and record.approval.covers(route, within_m) for route in routes)
+
+    def _is_short(self, name: str, flight: FlightStatus, route: Route) -> bool:
+        """On its pad, with too little charge. If its battery is fresh, its gate is left to explain."""
+        if (
+            not self.routes
+            or flight.airborne
+            or flight.spare_s is None
+            or (flight.battery_percent or 0) >= FRESH_PERCENT
+        ):
+            return False
+        return self.routes.charge_s(name, route) > flight.spare_s + 1
+
+    def _want_battery(self, name: str, *, is_needed: bool) -> bool:
+        if is_needed:
+            self.needing_batteries.add(name)
+        return is_needed
+
+    def needs_battery(self, name: str) -> bool:
+        """A ferry, for its next flight. Any other aircraft, to be of use at all."""
+        flight, intent = self.vehicles[name].flight, self.intents.get(name)
+        if not flight or flight.state != "grounded" or self.record(name).sent:
+            return False
+        is_low = flight.battery_percent is not None and flight.battery_percent < CHARGED_PERCENT
+        return name in self.needing_batteries or (is_low and not (intent and intent.is_ferry))
+
+    def _propose(self, name: str, record: Record, intent: Intent, route: Route | None) -> None:
+        def is_this(other: Proposal | None) -> bool:
+            pairs = zip(other.schedule, intent.schedule, strict=False) if other else ()
+            is_as_long = other is not None and len(other.schedule) == len(intent.schedule)
+            return bool(
+                other and is_as_long and _is_same(other.route, route) and all(are_alike(*each) for each in pairs)
+            )
+
+        if is_this(record.rejected):
+            record.proposal = None
+        elif not is_this(record.proposal):
+            served = dict.fromkeys(stop.area for each in intent.schedule for stop in each.stops if stop.area)
+            reason = f"sorties in turn to {', '.join(served)}"[:500] if served else intent.reason
+            mark = digest(f"{name} {route} {intent.schedule}".encode())[:12]
+            record.proposal = Proposal(
+                id=mark, route=route, reason=reason, area=intent.area, gain=intent.gain, schedule=intent.schedule
+            )
+            self._note("coordinator", name, "move proposed", reason)
+
+    def _traffic(self, vehicle: Vehicle) -> Traffic:
+        assert self.routes
+        flight, aircraft = vehicle.flight, self.routes.aircraft.get(vehicle.name)
+        position = flight.position if flight and flight.airborne else None
+        if position and self.routes.terrain and flight and flight.home and aircraft:
+            datum_m = flight.home.altitude_amsl_m - (aircraft.ground_amsl_m or 0)
+            position = position.raised(-datum_m) if math.isfinite(datum_m) else position
+        return Traffic(vehicle.name, self.record(vehicle.name).reserved, position)
+
+    def _route(self, vehicle: Vehicle, intent: Intent) -> Route:
+        flight, record, routes = vehicle.flight, self.record(vehicle.name), self.routes
+        if not routes or not flight or not flight.home:
+            raise Unroutable(
+                "its autopilot has no home position yet" if routes else "the coordinator's settings have no fence"
+            )
+        down_s = self._now_s - _DOWN_AFTER * routes.flight.endurance_s
+        others = [
+            self._traffic(other)
+            for other in self.vehicles.values()
+            if other is not vehicle and (other.heard_s > down_s or not self._is_on_a_sortie(other.name))
+        ]
+        standing = record.standing.route if record.standing else None
+        own = self._traffic(vehicle)._replace(routes=[*record.former, *filter(None, [standing])])
+        stop = (
+            standing.stops[flight.stop]
+            if standing and flight.stop is not None and flight.stop < len(standing.stops)
+            else None
+        )
+        return clear_route(
+            routes, own, intent.stops, others, once=bool(intent.schedule), making_for=stop.place if stop else None
+        )
+
+    def _is_on_a_sortie(self, name: str) -> bool:
+        standing = self.record(name).standing
+        return bool(standing and standing.route and standing.route.once)
+
+    def _send(
+        self,
+        vehicle: Vehicle,
+        action: Literal["fly", "hold", "return"],
+        route: Route | None,
+        intent: Intent,
+        by: str | None,
+        *,
+        resume: bool = False,
+    ) -> None:
+        record = self.record(vehicle.name)
+        if vehicle.clock is None:
+            raise Refused("it has not been heard from")
+        last = record.standing or record.sent
+        route = route or (last.route if last else None)  # to hold or return, it keeps its lines
+        order = Order(
+            action=action,
+            route=route,
+            reason=intent.reason,
+            approved_by=by,
+            resume=resume,
+            issued=vehicle.clock,
+            valid_s=ORDER_VALID_S,
+        )
+        number, expires_s = self._issue(vehicle.name, order), vehicle.clock.monotonic_s + ORDER_VALID_S
+        record.sent = Sent(
+            number=number, action=action, route=route, area=intent.area, boot=vehicle.clock.boot, expires_s=expires_s
+        )
+        record.proposal = record.rejected = None
+        self._note(by or "coordinator", vehicle.name, f"ordered to {action}", intent.reason)
+
+    # The operator's commands
+
+    def approve(self, name: str, by: str, proposal_id: str | None) -> None:
+        proposal = self._proposal(name, proposal_id)
+        vehicle, record = self.vehicles[name], self.record(name)
+        record.approval = _approval(by, proposal.schedule or filter(None, [proposal.route]))
+        if not proposal.schedule:
+            intent = Intent((), proposal.reason, proposal.area)
+            self._send(vehicle, "fly" if proposal.route else "return", proposal.route, intent, by)
+        elif vehicle.flight:  # each sortie goes when its time comes
+            record.proposal = record.rejected = None
+            self._note(by, name, "schedule approved", proposal.reason)
+            self._consider(vehicle, vehicle.flight, record, self._now_s)
+
+    def reject(self, name: str, by: str, proposal_id: str | None) -> None:
+        record = self.record(name)
+        record.rejected, record.proposal, record.approval = self._proposal(name, proposal_id), None, None
+        self._note(by, name, "move rejected", record.rejected.reason)
+
+    def _proposal(self, name: str, proposal_id: str | None) -> Proposal:
+        if not (proposal := self.record(name).proposal):
+            raise Refused("no move of its is waiting for approval")
+        if proposal_id not in (None, proposal.id):
+            raise Refused("the move has changed since you saw it; look again")
+        return proposal
+
+    def stop(self, name: str, by: str, action: Literal["hold", "return"]) -> None:
+        """It stays that way until `fly`."""
+        record, vehicle = self.record(name), self.vehicles[name]
+        record.paused_by, record.sent_to, record.proposal, record.approval = by, None, None, None
+        if vehicle.clock:
+            self._send(vehicle, action, None, Intent((), f"{by} said so"), by)
+
+    def fly(self, name: str, by: str, place: LatLon | None) -> None:
+        """Give control back, and approve what the vehicle should now be doing."""
+        record, vehicle = self.record(name), self.vehicles[name]
+        intent = Intent((Goal(place),), f"{by} sent it there") if place else self.intents.get(name)
+        if vehicle.flight is None or vehicle.flight.authority == "off":
+            raise Refused("its authority is off" if vehicle.flight else "it has not been heard from")
+        flight, route = vehicle.flight, None
+        try:
+            route = self._route(vehicle, intent) if intent and intent.stops else None
+        except Unroutable as error:
+            if not isinstance(error, Busy) or flight.airborne or not intent or not intent.schedule:
+                raise Refused(str(error)) from None
+        if intent and intent.schedule and route and not flight.airborne:  # it keeps to its schedule
+            route = None if intent.swap or self._now_s < intent.after_s else route
+        record.paused_by, record.sent_to, record.refusals = None, place, 0
+        record.approval = (
+            _approval(by, intent.schedule or filter(None, [route])) if intent and intent.is_ferry else None
+        )
+        self._retry_s.pop(name, None)
+        self.learnt.pop(name, None)
+        self._send(
+            vehicle, "fly" if route else "return", route, intent or Intent((), "it has nowhere to be"), by, resume=True
+        )
+
+
+def _approval(by: str, routes: Iterable[Route]) -> Approval:
+    return Approval(by=by, flights=[[stop.place for stop in route.stops] for route in routes])
+
+
+def _is_same(old: Route | None, new: Route | None) -> bool:
+    return are_alike(old, new) if old and new else old is new
