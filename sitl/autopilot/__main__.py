@@ -1,45 +1,51 @@
 """Runs stand-in autopilots on loopback. Each link keeps the first peer that it hears, as PX4's do."""
 
 import argparse
+import asyncio
 import contextlib
-import select
 import socket
 import time
+from pathlib import Path
+
+import uvloop
 
 from onboard.flight.link import frames_in, new_parser
-from sitl.autopilot.autopilot import Autopilot, Side
+from sitl.autopilot.autopilot import Autopilot, Firmware, Side
+from sitl.autopilot.battery import Battery
 from skycache.geo.places import LatLon
-
-_STEP_S = 0.04  # of simulated time
+from skycache.geo.terrain import Terrain
+from skycache.geo.terrain_files import read_terrain
 
 
 class _Vehicle:
-    def __init__(self, description: str, firmware: str) -> None:
-        system_id, latitude, longitude, amsl_m, companion_port, ground_port = description.split(",")
-        self.sockets: dict[socket.socket, Side] = {
-            socket.socket(type=socket.SOCK_DGRAM): side for side in ("companion", "ground")
-        }
-        self._peers: dict[Side, object] = {
+    def __init__(self, description: str, firmware: Firmware, terrain: Terrain | None) -> None:
+        system_id, latitude, longitude, amsl_m, companion_port, ground_port, *battery = description.split(",")
+        self._peers: dict[Side, tuple[str, int]] = {
             "companion": ("127.0.0.1", int(companion_port)),
             "ground": ("127.0.0.1", int(ground_port)),
         }
+        self._links = {side: socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) for side in self._peers}
         self._met: set[Side] = set()
-        for link in self.sockets:
+        for side, link in self._links.items():
             link.bind(("127.0.0.1", 0))
-            link.setblocking(False)
-        home = LatLon(float(latitude), float(longitude))
+            asyncio.get_running_loop().add_reader(link.fileno(), self._read, side)
         self.autopilot = Autopilot(
-            int(system_id), home, float(amsl_m), self._send, "dev" if firmware == "dev" else "1.15.4"
+            int(system_id),
+            LatLon(float(latitude), float(longitude)),
+            float(amsl_m),
+            self._send,
+            firmware,
+            terrain=terrain,
+            battery=Battery(*map(float, battery)) if battery else None,
         )
 
     def _send(self, side: Side, data: bytes) -> None:
         with contextlib.suppress(OSError):
-            next(link for link, each in self.sockets.items() if each == side).sendto(data, self._peers[side])  # type: ignore[call-overload]
+            self._links[side].sendto(data, self._peers[side])
 
-    def read(self, link: socket.socket) -> None:
-        side = self.sockets[link]
+    def _read(self, side: Side) -> None:
         with contextlib.suppress(OSError):
-            data, sender = link.recvfrom(65536)
+            data, sender = self._links[side].recvfrom(65536)
             if side not in self._met:
                 self._met.add(side)
                 self._peers[side] = sender
@@ -47,21 +53,27 @@ class _Vehicle:
                 self.autopilot.hear(side, message)
 
 
+async def _fly(arguments: argparse.Namespace) -> None:
+    terrain = read_terrain([arguments.terrain]) if arguments.terrain else None
+    vehicles = [_Vehicle(description, arguments.firmware, terrain) for description in arguments.vehicles]
+    due_s = time.monotonic()
+    while True:
+        for vehicle in vehicles:
+            vehicle.autopilot.tick(arguments.step)
+        due_s = max(due_s, time.monotonic() - 1) + arguments.step / arguments.speed
+        await asyncio.sleep(due_s - time.monotonic())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m sitl.autopilot", description=__doc__)
-    parser.add_argument("vehicles", nargs="+", metavar="ID,LAT,LON,AMSL_M,COMPANION_PORT,GROUND_PORT")
+    parser.add_argument(
+        "vehicles", nargs="+", metavar="ID,LAT,LON,AMSL_M,COMPANION_PORT,GROUND_PORT[,ENDURANCE_S,CRUISE_M_S,WIND_M_S]"
+    )
     parser.add_argument("--speed", type=float, default=1, help="times real time")
+    parser.add_argument("--step", type=float, default=0.04, help="in simulated seconds")
     parser.add_argument("--firmware", choices=("1.15.4", "dev"), default="1.15.4", help="whose traps to have")
-    arguments = parser.parse_args()
-    vehicles = [_Vehicle(description, arguments.firmware) for description in arguments.vehicles]
-    owners, due_s = {link: vehicle for vehicle in vehicles for link in vehicle.sockets}, time.monotonic()
-    while True:
-        for link in select.select(list(owners), [], [], max(0, due_s - time.monotonic()))[0]:
-            owners[link].read(link)
-        if time.monotonic() >= due_s:
-            due_s = max(due_s, time.monotonic() - 1) + _STEP_S / arguments.speed
-            for vehicle in vehicles:
-                vehicle.autopilot.tick(_STEP_S)
+    parser.add_argument("--terrain", type=Path, metavar="FILE", help="the ground; without it, that is flat")
+    uvloop.run(_fly(parser.parse_args()))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ PAD_M = 5  # this far round home, the ground is level
 _CLIMB_M_S, _DESCENT_M_S = 3.0, 1.5
 _LANDING_M_S = ((1, 0.3), (7.5, 0.7), (math.inf, _DESCENT_M_S))  # below each height
 _ACCELERATION_M_S2, _GRAVITY_M_S2 = 3.0, 9.8
-_ACCEPTANCE_M, _ACCEPTANCE_UP_M = 2.0, 0.8
+ACCEPTANCE_M, _ACCEPTANCE_UP_M = 2.0, 0.8
 _HEIGHT_GAIN_PER_S = 1.5
 _TIPS_OVER_M_S = 2.5
 
@@ -23,6 +23,7 @@ class Target:
     up_m: float  # above home; minus infinity is a landing
     speed_m_s: float = CRUISE_M_S
     start: tuple[float, float, float] | None = None  # of the line to keep to, if there is one
+    acceptance_m: float = ACCEPTANCE_M  # how near its end is near enough, and how far aside is off the line
 
 
 class Airframe:
@@ -59,16 +60,21 @@ class Airframe:
 
     @property
     def is_overhead(self) -> bool:
-        return math.hypot(self.target.east_m - self.east_m, self.target.north_m - self.north_m) < _ACCEPTANCE_M
+        target = self.target
+        return math.hypot(target.east_m - self.east_m, target.north_m - self.north_m) < target.acceptance_m
 
     @property
     def has_arrived(self) -> bool:
         return self.is_overhead and abs(self.target.up_m - self.up_m) < _ACCEPTANCE_UP_M
 
-    def aim(self, place: LatLon, altitude_amsl_m: float, speed_m_s: float = CRUISE_M_S) -> None:
+    def aim(
+        self, place: LatLon, altitude_amsl_m: float, speed_m_s: float = CRUISE_M_S, acceptance_m: float = ACCEPTANCE_M
+    ) -> None:
         """Along the line from where it is now."""
         start = self.east_m, self.north_m, self.up_m
-        self.target = Target(*self.home.offset_m(place), altitude_amsl_m - self.home_amsl_m, speed_m_s, start)
+        self.target = Target(
+            *self.home.offset_m(place), altitude_amsl_m - self.home_amsl_m, speed_m_s, start, acceptance_m
+        )
 
     def brake(self) -> None:
         stopping_s = math.hypot(self.east_m_s, self.north_m_s) / (2 * _ACCELERATION_M_S2)
@@ -118,11 +124,11 @@ class Airframe:
             return target
         east_m, north_m = target.east_m - target.start[0], target.north_m - target.start[1]
         length_m = math.hypot(east_m, north_m)
-        if length_m < _ACCEPTANCE_M:
+        if length_m < ACCEPTANCE_M:
             return Target(target.east_m, target.north_m, target.up_m, target.speed_m_s)
         east, north = east_m / length_m, north_m / length_m
         aside_m = (self.east_m - target.start[0]) * north - (self.north_m - target.start[1]) * east
-        if abs(aside_m) <= _ACCEPTANCE_M:
+        if abs(aside_m) <= target.acceptance_m:
             return target
         here = self.east_m, self.north_m, self.up_m
         return Target(here[0] - aside_m * north, here[1] + aside_m * east, target.up_m, target.speed_m_s, here)

@@ -20,6 +20,7 @@ Side = Literal["companion", "ground"]
 Firmware = Literal["1.15.4", "dev"]
 
 CRASHED = "Crashed: "
+SWAP_BATTERY = 31010  # MAV_CMD_USER_1, which stands for a pair of hands. The power is off for `param1` seconds
 
 _RATES_HZ = {
     "HEARTBEAT": 1.0,
@@ -56,6 +57,7 @@ class Autopilot:
         self.navigator = Navigator(self.airframe, sinks_in_delays=firmware == "dev")
         self.transfers = Transfers(self._stored)
         self._encoders = {side: mavlink.MAVLink(None, system_id, 1) for side in ("companion", "ground")}
+        self._off_for_s = 0.0
         self._boot(DEFAULTS, 100)
 
     def _boot(self, parameters: dict[str, float], battery_percent: float) -> None:
@@ -81,6 +83,8 @@ class Autopilot:
 
     def hear(self, side: Side, message: Any) -> None:
         kind, commander = message.get_type(), self.commander
+        if self._off_for_s:
+            return
         if kind == "HEARTBEAT":
             self._send("ground" if side == "companion" else "companion", message.get_msgbuf())
             commander.ground_heard_s = (
@@ -138,6 +142,9 @@ class Autopilot:
         elif message.command == _REBOOT and not self.commander.armed:
             answer(ACCEPTED)
             self._boot(self.commander.parameters, self.commander.battery_percent)
+        elif message.command == SWAP_BATTERY and not self.commander.armed:
+            self._off_for_s = max(0, message.param1)
+            self._boot(self.commander.parameters, 100)
         else:
             if message.command == px4.DO_SET_MODE and self.firmware == "dev":
                 answer(ACCEPTED)  # and then the truth
@@ -160,6 +167,9 @@ class Autopilot:
         return ACCEPTED
 
     def tick(self, step_s: float) -> None:
+        if self._off_for_s:
+            self._off_for_s = max(0, self._off_for_s - step_s)
+            return
         commander, navigator = self.commander, self.navigator
         commander.tick(step_s)
         self.transfers.tick(now_s := commander.now_s)
@@ -174,7 +184,7 @@ class Autopilot:
         for (side, name), rate_hz in self._rates_hz.items():
             if (
                 rate_hz
-                and now_s - self._sent_s.get((side, name), -math.inf) >= 1 / rate_hz
+                and now_s - self._sent_s.get((side, name), -math.inf) >= 0.999 / rate_hz
                 and (message := self._message(name))
             ):
                 self._sent_s[side, name] = now_s

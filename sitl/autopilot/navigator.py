@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from sitl.autopilot.airframe import CRUISE_M_S, Airframe
+from sitl.autopilot.airframe import ACCEPTANCE_M, CRUISE_M_S, Airframe
 from skycache.geo import px4
 from skycache.geo.fence import Zone
 from skycache.geo.fence_files import zones_of
@@ -128,15 +128,16 @@ class Navigator:
             if self._climbs_first:
                 airframe.target.up_m = altitude_amsl_m - airframe.home_amsl_m
                 return False
-            self._aim(place_of(item), altitude_amsl_m)
+            is_given = item.command == px4.NAV_WAYPOINT and item.param2 > 0
+            self._aim(place_of(item), altitude_amsl_m, item.param2 if is_given else ACCEPTANCE_M)
             self._held_s += step_s * (airframe.has_arrived or self._held_s > 0)
             return item.command != LOITER_FOREVER and self._held_s > (
                 item.param1 if item.command != px4.NAV_TAKEOFF else 0
             )
         return True
 
-    def _aim(self, place: LatLon, altitude_amsl_m: float) -> None:
+    def _aim(self, place: LatLon, altitude_amsl_m: float, acceptance_m: float = ACCEPTANCE_M) -> None:
         """Once for each item, so that a new mission's first leg runs from wherever the upload found the vehicle."""
         if not self._is_aimed:
             self._is_aimed = True
-            self._airframe.aim(place, altitude_amsl_m, self._speed_m_s)
+            self._airframe.aim(place, altitude_amsl_m, self._speed_m_s, acceptance_m)

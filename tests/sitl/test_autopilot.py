@@ -10,7 +10,7 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from onboard.flight.link import frames_in, new_parser
 from onboard.flight.mission import WireItem
-from sitl.autopilot.autopilot import Autopilot
+from sitl.autopilot.autopilot import SWAP_BATTERY, Autopilot
 from sitl.autopilot.battery import Battery
 from skycache.geo import px4
 from skycache.geo.places import FlatMap, LatLon
@@ -133,9 +133,11 @@ class Flyer:
     def tell(self, message):
         self.autopilot.hear("companion", *frames_in(new_parser(), message.pack(mavlink.MAVLink(None, 1, 191))))
 
-    def upload(self, *points):
+    def upload(self, *points, acceptance_m=0):
         items = [WireItem(px4.DO_CHANGE_SPEED, 2, 1, 12, 0, 0, 0)]
-        items += [WireItem(px4.NAV_WAYPOINT, 5, 0, 0, *HOME.moved(*at).e7, HOME_AMSL_M + up) for *at, up in points]
+        items += [
+            WireItem(px4.NAV_WAYPOINT, 5, 0, acceptance_m, *HOME.moved(*at).e7, HOME_AMSL_M + up) for *at, up in points
+        ]
         self.tell(mavlink.MAVLink_mission_count_message(1, 1, len(items), 0))
         for seq, item in enumerate(items):
             self.tell(item_message(seq, item, 0))
@@ -185,6 +187,15 @@ def test_a_new_mission_to_one_side_sends_it_to_the_altitude_of_the_legs_end(nort
     assert below_m > 25 if strays else below_m < 2
 
 
+@pytest.mark.parametrize(("acceptance_m", "short_m"), [(0, 2), (6, 6)])
+def test_a_waypoint_is_reached_within_its_own_radius(acceptance_m, short_m):
+    flyer = Flyer((0, 0, 30))
+    flyer.run(5)
+    flyer.upload((0, 0, 30), (200, 0, 30), acceptance_m=acceptance_m)
+    flyer.run(100, lambda: flyer.autopilot.navigator.reached == 2)
+    assert short_m - 2 < 200 - flyer.airframe.east_m < short_m
+
+
 @pytest.mark.parametrize(("datum_error_m", "crashes"), [(0, False), (40, True)])
 def test_it_flies_below_home_and_a_wrong_datum_puts_it_into_the_ground(datum_error_m, crashes):
     flyer = Flyer((0, 0, 70), (1000, 0, -70), terrain=slope_to_the_east(-0.1), datum_error_m=datum_error_m)
@@ -231,3 +242,16 @@ def test_ten_kilometres_on_its_own_map_are_ten_on_the_earth():
     flyer.finish()
     assert HOME.distance_m(flyer.airframe.place) == pytest.approx(math.hypot(*flyer.track[-1][:2]), abs=0.5)
     assert flyer.airframe.place.distance_m(HOME.moved(7000, 7200)) < 2.5
+
+
+def test_a_swap_cuts_the_power_and_gives_a_full_battery_but_never_in_the_air():
+    flyer = Flyer((0, 0, 20), battery=Battery(300, 12))
+    flyer.finish()
+    flyer.tell(command_message(SWAP_BATTERY, 10))
+    flyer.tell(command_message(px4.NAV_LAND))
+    assert flyer.run(60, lambda: not flyer.commander.armed) and flyer.commander.battery_percent < 95
+    flyer.tell(command_message(SWAP_BATTERY, 10))
+    flyer.said.clear()
+    assert flyer.run(20, lambda: flyer.said) == pytest.approx(10, abs=0.5)
+    rebooted = flyer.autopilot.commander
+    assert (rebooted.battery_percent, round(rebooted.now_s), len(flyer.autopilot.navigator.items)) == (100, 0, 2)
