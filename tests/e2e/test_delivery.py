@@ -59,7 +59,7 @@ def test_a_request_waits_for_the_ferry_and_covers_urls_that_no_node_has(fleet, o
         for _ in range(6):
             for place in ("far", "near") if not waiting.done() else ():
                 fleet.ferry_to(place)
-                time.sleep(3)
+                time.sleep(5)  # the ferry may spend the first 3 s waiting on the node that it has left
         assert (waiting.result().body, waiting.result().source) == (resource.body, "ferry")
     assert (
         fleet.metric("near", "uplink_bytes_total") < len(resource.body) + MIB
