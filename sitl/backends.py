@@ -2,26 +2,30 @@
 
 import os
 import shutil
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from sitl.autopilot.battery import Battery
 from sitl.gazebo import WORLD_NAME, world_sdf
-from sitl.processes import Ports, Process
+from sitl.processes import PYTHON, Ports, Process
 from skycache.errors import UserError
 from skycache.geo.fence import Zone
 from skycache.geo.places import LatLon
+from skycache.geo.terrain import Terrain
+from skycache.geo.terrain_files import write_terrain
 
 KINDS = ("builtin", "px4-sih", "px4-gazebo")
 PX4_GROUND_PORT, PX4_COMPANION_PORT, PX4_INSTANCES = 14550, 14540, 10
+_REHEARSAL_STEP_S = 0.1  # coarser, since it has hours to fly
 
 
 class Pad(NamedTuple):
     name: str
     place: LatLon
     amsl_m: float
+    battery: Battery | None = None  # for the stand-in; otherwise it has that of PX4's simulator
 
 
 @dataclass
@@ -53,14 +57,26 @@ class Backend:
         if self.kind == "px4-gazebo" and not shutil.which("gz"):
             raise UserError("Gazebo's command gz is not installed; install Gazebo, or use --autopilot px4-sih")
 
-    def launch(self, pads: Sequence[Pad], fence: Sequence[Zone], folder: Path, ports: Ports) -> Launched:
+    def launch(
+        self,
+        pads: Sequence[Pad],
+        fence: Sequence[Zone],
+        folder: Path,
+        ports: Ports,
+        ground: Terrain | None = None,
+        python: Sequence[object] = PYTHON,
+    ) -> Launched:
+        """Only the stand-in knows the ground, and `python` is the command that runs its module."""
         if self.kind == "builtin":
             ground_port, companions = ports.udp(), {pad.name: ports.udp() for pad in pads}
             vehicles = [
-                f"{n},{p.place[0]},{p.place[1]},{p.amsl_m},{companions[p.name]},{ground_port}"
+                ",".join(map(str, (n, *p.place, p.amsl_m, companions[p.name], ground_port, *(p.battery or ()))))
                 for n, p in enumerate(pads, 1)
             ]
-            command = [sys.executable, "-P", "-m", "sitl.autopilot", "--speed", self.speed, *vehicles]
+            command = [*python, "sitl.autopilot", "--speed", self.speed, *vehicles]
+            if ground:
+                write_terrain(folder / "ground.tif", ground)
+                command += ["--terrain", folder / "ground.tif", "--step", _REHEARSAL_STEP_S]
             return Launched([Process("the autopilots", command, folder / "autopilots.log")], companions, ground_port)
         if len(pads) > PX4_INSTANCES:
             raise UserError(f"PX4 has ports for {PX4_INSTANCES} simulated vehicles; use fewer")

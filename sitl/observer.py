@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 
 from pymavlink.dialects.v20 import common as mavlink
 
+from sitl.autopilot.autopilot import CRASHED
 from skycache.geo import px4
 from skycache.geo.places import LatLon
+from skycache.geo.terrain import MAST_M
 
-_SAMPLE_S = 0.1
+_SAMPLE_S = 0.09
 _KEPT_SAMPLES = 20_000
+_WANTED = ("HEARTBEAT", "GLOBAL_POSITION_INT", "SYS_STATUS", "MISSION_ITEM_REACHED", "PARAM_VALUE", "STATUSTEXT")
 
 
 class Sample(NamedTuple):
@@ -35,6 +38,8 @@ class Seen:
     track: list[Sample] = field(default_factory=list)
     modes: list[int] = field(default_factory=list)  # while armed
     had_failsafe: bool = False
+    has_risen: bool = False  # well off its pad, since it was armed
+    crash: str = ""  # how it came about, which only the stand-in can say
     waypoints_reached: int = 0
     parameters: dict[str, float] = field(default_factory=dict)
     last_reached: int | None = None
@@ -43,6 +48,10 @@ class Seen:
     @property
     def now(self) -> Sample:
         return self.track[-1]
+
+    @property
+    def is_airborne(self) -> bool:
+        return self.armed and self.has_risen
 
 
 class Observer:
@@ -55,10 +64,7 @@ class Observer:
         self._socket.bind(("127.0.0.1", port))
         self._mavlink = mavlink.MAVLink(None, 255, 190)
         self._mavlink.robust_parsing = True
-        self._wanted = {
-            getattr(mavlink, f"MAVLINK_MSG_ID_{name}")
-            for name in ("HEARTBEAT", "GLOBAL_POSITION_INT", "SYS_STATUS", "MISSION_ITEM_REACHED", "PARAM_VALUE")
-        }
+        self._wanted = {getattr(mavlink, f"MAVLINK_MSG_ID_{name}") for name in _WANTED}
 
     async def keep_watching(self) -> None:
         loop = asyncio.get_running_loop()
@@ -124,6 +130,7 @@ class Observer:
                     message.relative_alt / 1000,
                 )
             )
+            seen.has_risen = seen.armed and (seen.has_risen or seen.now.height_m > MAST_M)
             del seen.track[: _KEPT_SAMPLES // 2 * (len(seen.track) > _KEPT_SAMPLES)]
         elif kind == "SYS_STATUS" and message.battery_remaining >= 0:
             seen.battery_percent = message.battery_remaining
@@ -134,6 +141,8 @@ class Observer:
             seen.last_reached = message.seq
             if is_new_place:
                 seen.waypoints_reached, seen.reached_place = seen.waypoints_reached + 1, seen.now.place
+        elif kind == "STATUSTEXT" and message.text.startswith(CRASHED):
+            seen.crash = message.text.removeprefix(CRASHED)
         elif kind == "PARAM_VALUE":
             is_float = message.param_type == mavlink.MAV_PARAM_TYPE_REAL32
             seen.parameters[message.param_id] = (

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from skycache.errors import UserError
 
-SKYCACHE = (sys.executable, "-P", "-m", "skycache")
+PYTHON = (sys.executable, "-P", "-m")
+SKYCACHE = (*PYTHON, "skycache")
 STOP_S = 6
 
 _PR_SET_PDEATHSIG = 1

@@ -15,7 +15,7 @@ from skycache.runtime.daemon import Tasks
 
 _PIECE_BYTES = 64 << 10
 _BURST_S = 0.05
-_FORGOTTEN_S = 10  # a connection that has been cut this long does not come back
+_FORGOTTEN_S = 10  # a connection that has been cut this long ends when its link comes back
 
 Pair = frozenset[str]
 
@@ -42,7 +42,7 @@ class Radio:
         self, caller: str, callee: str, address: Address, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
         with contextlib.suppress(OSError), contextlib.closing(writer):
-            if not self.in_reach(caller, callee):  # its SYN is lost
+            if not self.in_reach(caller, callee):  # its SYN is lost, and the close stands for its own timeout
                 await asyncio.sleep(1)
                 return
             far_reader, far_writer = await asyncio.open_connection(*address, limit=_PIECE_BYTES)
@@ -68,13 +68,19 @@ class Radio:
                 now_s = time.monotonic()
                 self._free_s[pair] = max(self._free_s.get(pair, 0), now_s - _BURST_S) + len(data) / self.bytes_per_s
                 await asyncio.sleep(max(0, self._free_s[pair] - now_s))
-                while not self.in_reach(sender, receiver):
-                    if time.monotonic() - now_s > _FORGOTTEN_S:
-                        return
-                    await asyncio.sleep(0.1)
+                if await self._silence_s(sender, receiver) > _FORGOTTEN_S or writer.is_closing():
+                    return
                 self.carried_bytes[pair] += len(data)
                 writer.write(self.tamper(sender, receiver, data))
                 await writer.drain()
+        await self._silence_s(sender, receiver)  # the end of a connection travels by radio too
+
+    async def _silence_s(self, sender: str, receiver: str) -> float:
+        """Waits for the link, and gives how long that took."""
+        began_s = time.monotonic()
+        while not self.in_reach(sender, receiver):
+            await asyncio.sleep(0.1 if time.monotonic() - began_s < _FORGOTTEN_S else 1)
+        return time.monotonic() - began_s
 
     async def close(self) -> None:
         for server in self._servers:

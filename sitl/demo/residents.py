@@ -6,25 +6,38 @@ import itertools
 import os
 import random
 import time
-from collections import Counter, defaultdict, deque
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote
 
 import aiohttp
 from yarl import URL
 
+from coordinator.mission.file import Mission
 from sitl.demo.origin import bulletin
+from skycache.node_settings import OriginSettings
 from skycache.protocol.folder import Found, stamp_of
 from skycache.protocol.segments import SEGMENT_BYTES
 
 SOURCES = ("local", "peer", "ferry", "origin")
 WAIT_S = 60
-TASTE_S = 45
 _WHOLE_BYTES = 2 * SEGMENT_BYTES
 _FAVOURITES = 48
+# In pauses between one phone's requests:
+_TASTE, _BULLETIN = 45, 6
+
+
+class Pace(NamedTuple):
+    phones: int  # at a time, in each community
+    pause_s: float
+    promise_every_s: float  # how often an anchor is asked when the next ferry is due
+
+
+BUSY, CALM = Pace(5, 1, 5), Pace(3, 60, 60)  # for the little valley, and for a mission of hours
 
 
 @dataclass
@@ -36,7 +49,6 @@ class Tally:
     checked_bytes: int = 0
     wrong_bytes: int = 0
     relocations: int = 0
-    events: deque[str] = field(default_factory=lambda: deque(maxlen=200))
 
     @property
     def requests(self) -> int:
@@ -56,14 +68,24 @@ def _read(file: Found, start: int, stop: int) -> bytes | None:
 
 
 class Residents:
-    def __init__(self, files: Sequence[Found], tally: Tally) -> None:
-        self._tally, self._began_s = tally, time.monotonic()
+    def __init__(
+        self, files: Sequence[Found], mission: Mission, pace: Pace, tally: Tally, say: Callable[[str], None]
+    ) -> None:
+        self.pace, self._tally, self._say, self._began_s = pace, tally, say, time.monotonic()
+        self._news = OriginSettings.model_validate(mission.origin[0]) if mission.origin else None
+        self._uplinked = {node.name for node in mission.node if node.uplink}
         # Some of every size, the smallest among them, in an order that has nothing to do with size.
         by_size = sorted(files, key=lambda file: (not file.size_bytes, file.size_bytes))
         self.smallest, self.favourites = by_size[0], by_size[:: -(-len(by_size) // _FAVOURITES)]
         random.Random(0).shuffle(self.favourites)
 
-    async def live(self, anchor: str, url: str, community: int, number: int, *, has_uplink: bool) -> None:
+    def _pauses(self) -> float:
+        return (time.monotonic() - self._began_s) / self.pace.pause_s
+
+    async def live(self, anchor: str, url: str, community: int) -> None:
+        await asyncio.gather(*(self._browse(anchor, url, community, number) for number in range(self.pace.phones)))
+
+    async def _browse(self, anchor: str, url: str, community: int, number: int) -> None:
         """Each phone has an address of its own, since a node counts one phone's repeats only once."""
         chance = random.Random(f"{anchor} {number}")
         for visit in itertools.count():
@@ -71,11 +93,10 @@ class Residents:
             async with aiohttp.ClientSession(
                 connector=aiohttp.TCPConnector(local_addr=(address, 0)), auto_decompress=False
             ) as session:
-                if number == 0:  # this one follows the news; with no uplink, it hears of each bulletin a little later
-                    latest = max(1, int((time.monotonic() - self._began_s - 3 * (not has_uplink)) / 6) + 1)
-                    await self._get(
-                        session, anchor, f"{url}/news/{latest}", {}, partial(bulletin, latest), f"news/{latest}"
-                    )
+                if number == 0 and self._news:  # with no uplink, it hears of each bulletin a little later
+                    latest = max(1, int(self._pauses() / _BULLETIN - 0.5 * (anchor not in self._uplinked)) + 1)
+                    path, host = f"{self._news.prefix}{latest}", {"host": self._news.host} if self._news.host else {}
+                    await self._get(session, anchor, url + path, host, partial(bulletin, latest), path[1:])
                 else:
                     await self._download(
                         session,
@@ -84,11 +105,11 @@ class Residents:
                         self.smallest if number == 1 and not visit else self._choose(chance, community),
                         chance,
                     )
-            await asyncio.sleep(chance.uniform(0.5, 1.5))
+            await asyncio.sleep(self.pace.pause_s * chance.uniform(0.5, 1.5))
 
     def _choose(self, chance: random.Random, community: int) -> Found:
-        """Each crowd has a third of the files for its own. The two near the base change places now and then."""
-        crowd = (community + int((time.monotonic() - self._began_s) / TASTE_S)) % 2 if community < 2 else 2
+        """Each crowd has a third of the files for its own. The first two change places now and then."""
+        crowd = (community + int(self._pauses() / _TASTE)) % 2 if community < 2 else community % 3
         ranked = self.favourites[crowd::3] or self.favourites
         return chance.choices(ranked, [1 / rank for rank in range(1, len(ranked) + 1)])[0]
 
@@ -132,13 +153,13 @@ class Residents:
         tally.served_from[source] += 1
         tally.by_anchor[anchor][source] += 1
         if source == "ferry" and time.monotonic() - began_s > 1:
-            tally.events.append(
+            self._say(
                 f"the ferry brought {name} to {anchor}, {time.monotonic() - began_s:.0f} s after it was asked for"
             )
 
 
 async def watch_for_relocations(
-    session: aiohttp.ClientSession, urls: dict[str, str], files: Sequence[Found], tally: Tally
+    session: aiohttp.ClientSession, urls: dict[str, str], residents: Residents, tally: Tally, say: Callable[[str], None]
 ) -> None:
     """Seen from outside: a file goes from one anchor alone to the other alone, and is never missing from both."""
 
@@ -150,13 +171,13 @@ async def watch_for_relocations(
 
     first_holder: dict[str, str] = {}
     while True:
-        await asyncio.sleep(1)
-        for file in files:
+        await asyncio.sleep(residents.pace.pause_s)
+        for file in residents.favourites:
             with contextlib.suppress(aiohttp.ClientError, TimeoutError):
                 holders = [anchor for anchor, url in urls.items() if await is_held(url, file)]
                 before = first_holder.get(file.name)
                 if len(holders) == 1 and before and before not in holders:
                     tally.relocations += 1
-                    tally.events.append(f"{file.name} moved from {before} to {holders[0]}")
+                    say(f"{file.name} moved from {before} to {holders[0]}")
                 if len(holders) < 2:
                     first_holder[file.name] = holders[0] if holders else ""

@@ -1,71 +1,64 @@
-"""A generated library for the demo. Its texts are placeholders, and its large files are seeded noise."""
+"""The demo's library: the pages of `pages.toml`, maps drawn from the valley's own ground, and a few tunes."""
 
 import io
-import math
-import random
-import struct
+import tomllib
 import wave
-import zlib
 from pathlib import Path
 
+import numpy as np
+
+from sitl.demo import atlas
+
+NOTICE_NAME = "Water point.txt"
 NOTICE = "Demo notice: the water point at the school is open from 08:00 to 18:00.\nBring your own container.\n"
 
-_TEXTS = {
-    "Guides/First aid.txt": "This is a sample file in the Skycache demo.",
-    "Guides/Agua potable.txt": "Este es un archivo de muestra.",
-    "Guides/Réunir sa famille.txt": "Ceci est un fichier d’exemple.",
-    "Guides/الإسعافات الأولية.txt": "هذا ملف تجريبي.",
-    "Guides/What is open? (100% & more).txt": "This is a sample file with an awkward name.",
-    "Shelters/index.html": '<!doctype html><meta name="viewport" content="width=device-width"><title>Shelters</title>'
-    '<link rel="stylesheet" href="style.css"><h1>Shelters</h1><p>A sample site.</p>'
-    '<img src="../Maps/Valley.png" alt="A sample map">',
-    "Shelters/style.css": "body { font: 18px sans-serif; margin: 1em } img { max-width: 100% }",
-}
+_RATE_HZ = 22_050
+_SCALE = (0, 2, 4, 7, 9, 12, 14, 16)  # pentatonic, in semitones
+_BEAT_S = 0.375
+_TUNES = ("Morning", "Market day", "The river", "Up the hill", "Rain", "The ferry", "Evening", "Lullaby")
 
 
-def _map_png(side: int = 320) -> bytes:
-    def chunk(kind: bytes, data: bytes) -> bytes:
-        return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+def local_notice(area: str) -> tuple[str, str]:
+    """Its name and its text."""
+    safe = "".join(letter if letter.isalnum() or letter in " -'" else "_" for letter in area)
+    return f"Notices/Clinic hours at {safe}.txt", f"Demo notice: the nurse is at {area} on Tuesdays, from 09:00.\n"
 
-    def pixel(x: int, y: int) -> bytes:
-        height = math.sin(x / 50) + math.cos(y / 70) + math.sin((x + y) / 90)
-        return (
-            b"\x6f\xa8\xdc" if abs(height) < 0.08 else bytes((170 + 20 * round(height), 205 + 8 * round(height), 160))
+
+def _wav(notes: list[int], beat_s: float) -> bytes:
+    """As a music box would play them: each note rings on under the next."""
+    beat, time_s = round(beat_s * _RATE_HZ), np.arange(2 * _RATE_HZ) / _RATE_HZ
+    tones = {
+        note: sum(
+            np.exp(-3 * partial * time_s) * np.sin(2 * np.pi * 392 * 2 ** (note / 12) * partial * time_s) / partial**2
+            for partial in (1, 2, 3)
         )
-
-    rows = b"".join(b"\0" + b"".join(pixel(x, y) for x in range(side)) for y in range(side))
-    return (
-        b"\x89PNG\r\n\x1a\n"
-        + chunk(b"IHDR", struct.pack(">IIBBBBB", side, side, 8, 2, 0, 0, 0))
-        + chunk(b"IDAT", zlib.compress(rows))
-        + chunk(b"IEND", b"")
-    )
-
-
-def _chime_wav(rate_hz: int = 8000) -> bytes:
-    notes = (
-        bytes(
-            int(128 + 50 * math.exp(-3 * n / rate_hz) * math.sin(math.tau * hz * n / rate_hz)) for n in range(rate_hz)
-        )
-        for hz in (523, 659, 784)
-    )
-    with wave.open(file := io.BytesIO(), "wb") as sound:
-        sound.setparams((1, 1, rate_hz, 0, "NONE", ""))
-        sound.writeframes(b"".join(notes) * 5)
+        for note in set(notes)
+    }
+    sound = np.zeros(beat * len(notes) + len(time_s))
+    for number, note in enumerate(notes):
+        sound[number * beat :][: len(time_s)] += tones[note]
+    with wave.open(file := io.BytesIO(), "wb") as writer:
+        writer.setparams((1, 2, _RATE_HZ, 0, "NONE", ""))
+        writer.writeframes((sound[: beat * len(notes)] * 8000).astype("<i2").tobytes())
     return file.getvalue()
 
 
+def _tune(seed: int) -> list[int]:
+    """Two phrases that wander by small steps and come home, in the form AABA."""
+    chance = np.random.default_rng(seed)
+    first, second = (
+        [*(_SCALE[abs(step) % len(_SCALE)] for step in np.cumsum(chance.choice([-2, -1, 1, 1, 2], 14))), 0, -12]
+        for _ in range(2)
+    )
+    return first + first + second + first
+
+
 def make_library(folder: Path) -> Path:
-    chance = random.Random(0)
-    files = {name: f"{text}\n".encode() for name, text in _TEXTS.items()}
-    files |= {
-        "Maps/Valley.png": _map_png(),
-        "Radio/Chime.wav": _chime_wav(),
-        "Maps/Whole region.pack": chance.randbytes(45 << 20),
-    }
-    files |= {
-        f"Maps/Sheet {number:02}.pack": chance.randbytes(chance.randint(1 << 20, 3 << 20)) for number in range(1, 37)
-    }
+    pages = tomllib.loads(Path(__file__).with_name("pages.toml").read_text("utf-8"))
+    files = {name: text.encode() for name, text in pages.items()}
+    files |= {f"Maps/{name}.png": picture for name, picture in atlas.sheets().items()}
+    files |= {f"Radio/{name}.wav": _wav(_tune(seed), _BEAT_S) for seed, name in enumerate(_TUNES)}
+    files["Radio/Chime.wav"] = _wav([5, 9, 12] * 5, 1)
     for name, data in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(data)

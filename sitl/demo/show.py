@@ -2,55 +2,92 @@
 
 import asyncio
 import contextlib
+import math
 import sys
 import time
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
+import aiohttp
 from rich.console import Console
 from rich.live import Live
 
 from coordinator.messages import Changed, Publication, Terms
 from coordinator.upload import upload
 from sitl.backends import Backend
-from sitl.demo import valley
+from sitl.clock import real_s
+from sitl.demo.adopt import Adopted
+from sitl.demo.crew import Crew
 from sitl.demo.display import live_view, summary
-from sitl.demo.residents import Residents, Tally, watch_for_relocations
-from sitl.demo.sample import NOTICE
-from sitl.processes import Ports, Process
-from sitl.testbed import Testbed, TimedOut, open_testbed
+from sitl.demo.residents import Pace, Residents, Tally, watch_for_relocations
+from sitl.demo.sample import NOTICE, NOTICE_NAME, local_notice
+from sitl.demo.watch import Watch
+from sitl.processes import Process
+from sitl.testbed import Testbed, TimedOut, World, open_testbed
 from skycache.config.text import printable
 from skycache.errors import UserError
 from skycache.protocol.folder import Found, look_at, read_manifest
 from skycache.protocol.keys import COORDINATOR
 from skycache.runtime.daemon import stop_event
 
-_PHONES = 5  # at a time, in each community
-_HEADLESS_EVERY_S = 5
+_HEADLESS_EVERY_S = 5  # of real time, as are the next two
+_REDRAW_S = 0.25
+_JUDGED_AFTER_S = 20
+_KEPT_UP = 0.9  # of the speed that was asked for
+_PX4_FLOOR_PERCENT = 60  # nobody can change the battery of PX4's simulator
+
+Figures = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Options:
-    library: Path
     files: Sequence[Found]
-    is_sample: bool
+    origin_port: int
+    pace: Pace
     backend: Backend
     headless: bool
-    approve: bool
-    until_s: float
+    user_approves: bool
+    speed: float
+    duration_s: float
     began_s: float
 
 
-class Show:
-    def __init__(self, testbed: Testbed, options: Options) -> None:
-        self.tally = Tally()
-        self._testbed, self._options = testbed, options
-        self._console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
+def _tenths(metres: float) -> float | None:
+    return round(metres, 1) if math.isfinite(metres) else None
 
-    def figures(self) -> dict[str, object]:
-        tally = self.tally
+
+class Show:
+    def __init__(self, testbed: Testbed, adopted: Adopted, options: Options) -> None:
+        self._testbed, self._adopted, self._options = testbed, adopted, options
+        self._console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self._events: deque[str] = deque()
+        self._tally = Tally()
+        self._crew = Crew(testbed, self._say, approves=not options.user_approves)
+        self._watch = Watch(testbed, self._say)
+        self._anchors = {node.name: node.community for node in testbed.mission.node if node.community}
+        self._let_go: tuple[float, float] | None = None  # when the clock was, in mission time and in real time
+
+    def _elapsed_s(self) -> float:
+        return time.monotonic() - self._options.began_s
+
+    def _say(self, event: str) -> None:
+        self._events.append(printable(f"{self._elapsed_s():.0f} s: {event}"))
+
+    def _speed(self) -> float:
+        if not self._let_go:
+            return 1
+        return round((time.monotonic() - self._let_go[0]) / (real_s() - self._let_go[1]), 1)
+
+    def _waypoints(self) -> int:
+        return sum(self._testbed.seen(name).waypoints_reached for name in self._testbed.system_ids)
+
+    def figures(self) -> Figures:
+        testbed, tally, logbook = self._testbed, self._tally, self._watch.logbook
+        flown = [seen for seen in map(testbed.seen, testbed.system_ids) if seen.modes]
         return {
             "requests": tally.requests,
             "refused": tally.refused,
@@ -61,127 +98,192 @@ class Show:
             "served_from": dict(tally.served_from),
             "relocations": tally.relocations,
             "waypoints_reached": self._waypoints(),
+            "mission_s": round(self._elapsed_s()),
+            "speed": self._speed(),
+            "communities": {
+                area.name: {
+                    "visits": logbook.visits[area.name],
+                    "urgent_delivered_s": self._watch.urgent_delivered_s.get(area.name),
+                }
+                for area in testbed.mission.areas
+            },
+            "unreachable": {
+                area.name: area.problem or "no link or ferry reaches it"
+                for area in (self._crew.view.areas if self._crew.view else ())
+                if not area.reached
+            },
+            "battery_swaps": self._crew.swaps,
+            "lowest_battery_percent": min((seen.lowest_battery_percent for seen in flown), default=None),
+            "least_clearance_m": _tenths(logbook.least_clearance_m),
+            "greatest_height_m": _tenths(logbook.greatest_height_m),
+            "nearest_approach_m": _tenths(logbook.nearest_approach_m),
+            "arrival_error_s": logbook.arrival_error_s(time.monotonic()),
+            "forced_landings": logbook.forced_landings,
+            "crashes": logbook.crashes,
+            "notes": self._adopted.notes,
         }
 
-    def _waypoints(self) -> int:
-        return sum(self._testbed.seen(name).waypoints_reached for name in self._testbed.system_ids)
+    def finish(self) -> None:
+        self._print_events()
+        self._judge_speed()
 
     async def run(self) -> None:
-        testbed = self._testbed
-        self._console.print("Starting a coordinator, a ground node, an origin, three anchors and a ferry…")
-        await testbed.prepare()
-        await asyncio.gather(
-            testbed.start(), *(testbed.set_battery(name, valley.BATTERY_S, 60) for name in testbed.system_ids)
-        )
-        self._print_addresses()
-        await asyncio.gather(self._display(), self._bring_residents())
+        testbed, options, watch = self._testbed, self._options, self._watch
+        assert testbed.world
+        self._console.print(f"Starting a coordinator and {len(testbed.mission.node)} nodes…")
+        for note in self._adopted.notes:
+            self._console.print(printable(note))
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(watch.keep_watching_flights())
+            if options.backend.kind != "builtin":
+                for name, battery in self._adopted.batteries.items():
+                    tasks.create_task(testbed.set_battery(name, battery.endurance_s, _PX4_FLOOR_PERCENT))
+            starting = tasks.create_task(testbed.start())
+            await testbed.until_up(COORDINATOR, self._ground())  # so that the notice is there for the first plan
+            published_s = await self._publish_notices()
+            tasks.create_task(watch.follow_notice(NOTICE_NAME, NOTICE.encode(), published_s))
+            await starting
+            self._print_addresses()
+            self._let_go = time.monotonic(), real_s()
+            testbed.world.clock.run(options.speed)
+            tasks.create_task(watch.keep_hearing_promises(options.pace.promise_every_s))
+            tasks.create_task(self._crew.keep_working())
+            tasks.create_task(self._bring_residents())
+            await self._display()
 
     def _print_addresses(self) -> None:
         testbed = self._testbed
         operator = testbed.mission.operators[0]
         password = (testbed.folder / operator / "password.txt").read_text().strip()
-        notes = {
-            valley.UPLINKED: "has the uplink",
-            valley.NEIGHBOUR: "in reach of Riverside",
-            valley.CUT_OFF: "reached only by the ferry",
-        }
+        width = max(map(len, ("Console", *self._anchors.values()))) + 1
+        lines = [
+            "",
+            f"  {'Console':{width}} {testbed.fleet_url(COORDINATOR)}/  (sign in as {operator}, password {password})",
+            *(
+                f"  {area:{width}} {testbed.url(name)}/  ({self._link_of(name)})"
+                for name, area in self._anchors.items()
+            ),
+            "",
+        ]
         name = min(self._options.files, key=lambda file: (file.size_bytes > 4096, len(quote(file.name)))).name
-        self._console.print(
-            f"\n  {'Console':10} {testbed.fleet_url(COORDINATOR)}/  (sign in as {operator}, password {password})"
-        )
-        for anchor, (area, _, _) in valley.ANCHORS.items():
-            self._console.print(f"  {area:10} {testbed.url(anchor)}/  ({notes[anchor]})")
-        self._console.print(f"\n  curl -i {testbed.url(valley.UPLINKED)}/library/{quote(name)}")
-        self._console.print(
-            f"  {Path(sys.executable).with_name('skycache')} status --config {testbed.configs[operator]}"
-        )
-        self._console.print(
-            "\nApprove the moves in the console. Ctrl-C stops everything.\n"
-            if self._options.approve
-            else "\nCtrl-C stops everything.\n"
-        )
+        linked = next((anchor for anchor in self._anchors if testbed.in_reach(anchor, COORDINATOR)), self._ground())
+        lines += [
+            f"  curl -i {testbed.url(linked)}/library/{quote(name)}",
+            f"  {Path(sys.executable).with_name('skycache')} status --config {testbed.configs[operator]}",
+            "",
+            "Approve the moves in the console. " * self._options.user_approves + "Ctrl-C stops everything.",
+            "",
+        ]
+        self._console.print("\n".join(map(printable, lines)))
+
+    def _ground(self) -> str:
+        return next(node.name for node in self._testbed.mission.node if node.library)
+
+    def _link_of(self, anchor: str) -> str:
+        if any(node.name == anchor and node.uplink for node in self._testbed.mission.node):
+            return "has an uplink"
+        return "linked to the base" if anchor in self._watch.linked() else "only a ferry can reach it"
 
     async def _bring_residents(self) -> None:
-        testbed, residents = self._testbed, Residents(self._options.files, self.tally)
+        testbed, pace = self._testbed, self._options.pace
+        residents = Residents(self._options.files, testbed.mission, pace, self._tally, self._say)
+        linked = [anchor for anchor in self._anchors if anchor in self._watch.linked()]
 
-        async def is_listed() -> bool:
-            async with testbed.session.head(
-                f"{testbed.url(valley.NEIGHBOUR)}/library/{quote(residents.smallest.name)}"
-            ) as response:
-                return response.ok
+        async def is_listed(anchor: str) -> bool:
+            with contextlib.suppress(aiohttp.ClientError, TimeoutError):
+                url = f"{testbed.url(anchor)}/library/{quote(residents.smallest.name)}"
+                async with testbed.session.head(url) as response:
+                    return response.ok
+            return False
 
-        for community, anchor in enumerate(valley.ANCHORS):
-            for number in range(_PHONES if anchor == valley.CUT_OFF else 1):  # they must wait for the ferry in any case
-                testbed.tasks.start(
-                    residents.live(anchor, testbed.url(anchor), community, number, has_uplink=anchor == valley.UPLINKED)
-                )
-        await testbed.until(is_listed, 3600, "the library to be listed")
-        for community, anchor in enumerate((valley.UPLINKED, valley.NEIGHBOUR)):
-            for number in range(1, _PHONES):
-                testbed.tasks.start(
-                    residents.live(anchor, testbed.url(anchor), community, number, has_uplink=anchor == valley.UPLINKED)
-                )
-        if self._options.is_sample:
-            await self._publish_notices()
-        neighbours = {anchor: testbed.url(anchor) for anchor in (valley.UPLINKED, valley.NEIGHBOUR)}
-        await watch_for_relocations(testbed.session, neighbours, residents.favourites, self.tally)
+        async def live(community: int, anchor: str) -> None:
+            # Where a link will soon bring the catalogue, nobody is made to wait for a ferry.
+            while anchor in linked and not await is_listed(anchor):
+                await asyncio.sleep(1)
+            await residents.live(anchor, testbed.url(anchor), community)
 
-    async def _publish_notices(self) -> None:
-        testbed = self._testbed
-        notices = {"Water point.txt": Terms(urgent=True)} | {
-            f"Notices/{area} clinic hours.txt": Terms(area=area) for area, _, _ in valley.ANCHORS.values()
-        }
-        for name, terms in notices.items():
-            (path := testbed.folder / "notice.txt").write_text(
-                NOTICE if terms.urgent else f"Demo notice for {terms.area} alone.\n"
-            )
+        await asyncio.gather(
+            *(live(community, anchor) for community, anchor in enumerate(self._anchors)),
+            watch_for_relocations(
+                testbed.session, {anchor: testbed.url(anchor) for anchor in linked}, residents, self._tally, self._say
+            ),
+        )
+
+    async def _publish_notices(self) -> float:
+        """Gives the time at which the urgent one was published."""
+        testbed, published_s = self._testbed, math.inf
+        notices = [(NOTICE_NAME, NOTICE, Terms(urgent=True))]
+        notices += [(*local_notice(area), Terms(area=area)) for area in dict.fromkeys(self._anchors.values())]
+        for name, text, terms in notices:
+            (path := testbed.folder / "notice.txt").write_text(text, "utf-8")
             manifest = read_manifest(look_at(name, str(path)))
-            await upload(testbed.operator.client(testbed.fleet_url("base")), str(path), manifest, lambda _: None)
+            ground = testbed.operator.client(testbed.fleet_url(self._ground()))
+            await upload(ground, str(path), manifest, lambda _: None)
             await testbed.operator.ask(Changed, "publish", Publication(manifests=(manifest,), terms=terms))
+            published_s = min(published_s, time.monotonic())
+        self._say("an urgent notice is published")
+        return published_s
+
+    def _print_events(self) -> None:
+        while self._events:
+            self._console.print(self._events.popleft())
+
+    def _judge_speed(self) -> bool:
+        is_slow = bool(self._let_go) and self._speed() < _KEPT_UP * self._options.speed
+        if is_slow:
+            self._console.print(
+                f"This machine cannot keep up: it is running at {self._speed():g} times real time, not "
+                f"{self._options.speed:g}. The clock waits for it, so the rehearsal only takes longer."
+            )
+        return is_slow
 
     async def _display(self) -> None:
-        is_live, said_s = self._console.is_terminal and not self._options.headless, time.monotonic()
+        is_live, said_s = self._console.is_terminal and not self._options.headless, real_s()
+        judged_s = real_s() + _JUDGED_AFTER_S
         with Live(console=self._console, auto_refresh=False) if is_live else contextlib.nullcontext() as live:
             while True:
                 self._testbed.require_running()
-                elapsed_s = time.monotonic() - self._options.began_s
-                while self.tally.events:
-                    self._console.print(printable(f"{elapsed_s:.0f} s: {self.tally.events.popleft()}"))
+                self._print_events()
+                if real_s() > judged_s and self._judge_speed():
+                    judged_s = math.inf
                 if live:
-                    live.update(live_view(self._testbed, self.tally, self._waypoints(), elapsed_s), refresh=True)
-                elif time.monotonic() - said_s >= _HEADLESS_EVERY_S:
-                    said_s = time.monotonic()
-                    self._console.print(summary(self.tally, self._waypoints(), elapsed_s))
-                await asyncio.sleep(0.25)
+                    view = live_view(self._testbed, self._watch, self._tally, self._waypoints(), self._elapsed_s())
+                    live.update(view, refresh=True)
+                elif real_s() - said_s >= _HEADLESS_EVERY_S:
+                    said_s = real_s()
+                    self._console.print(summary(self._tally, self._waypoints(), self._elapsed_s()))
+                await asyncio.sleep(_REDRAW_S * self._speed())
 
 
-async def run_demo(folder: Path, options: Options) -> dict[str, object]:
-    stop, ports = stop_event(hang_up=True), Ports()
-    origin_port = ports.tcp()
-    table = valley.mission(
-        options.library,
-        [file.size_bytes for file in options.files],
-        f"http://127.0.0.1:{origin_port}",
-        approve=options.approve,
-    )
-    async with open_testbed(folder, table, options.backend) as testbed:
-        testbed.processes["origin"] = Process(
-            "the origin", [sys.executable, "-P", "-m", "sitl.demo.origin", origin_port], folder / "origin.log"
-        )
-        show = Show(testbed, options)
+async def run_demo(folder: Path, adopted: Adopted, world: World, options: Options) -> Figures:
+    stop = stop_event(hang_up=True)
+    async with open_testbed(folder, adopted.mission, options.backend, world) as testbed:
+        if adopted.mission.origin:
+            command = [*testbed.python("the origin"), "sitl.demo.origin", options.origin_port]
+            testbed.processes["the origin"] = Process("the origin", command, folder / "origin.log")
+        await testbed.prepare()
+        show = Show(testbed, adopted, options)
         running, stopping = asyncio.create_task(show.run()), asyncio.create_task(stop.wait())
         await asyncio.wait(
             [running, stopping],
-            timeout=min(1e9, options.until_s - time.monotonic()),
+            timeout=min(1e9, options.began_s + options.duration_s - time.monotonic()),
             return_when=asyncio.FIRST_COMPLETED,
         )
         figures = show.figures()
         running.cancel()
         try:
             await running
-        except TimedOut as error:
-            raise UserError(f"the demo {error}; the machine may be too busy") from None
         except asyncio.CancelledError:
             pass
-    ports.close()
+        except ExceptionGroup as failures:
+            raise _cause(failures) from None
+        finally:
+            show.finish()
+            world.clock.stop()
     return figures
+
+
+def _cause(failure: Exception) -> Exception:
+    if isinstance(failure, ExceptionGroup):
+        return _cause(failure.exceptions[0])
+    return UserError(f"the demo {failure}; the machine may be too busy") if isinstance(failure, TimedOut) else failure

@@ -74,7 +74,7 @@ async def main(folder):
         simulated = Fleet(setting, items, scenario.method("auto", 1), WARM_UP_S)
         simulated.run(len(asked), lambda second: iter(asked[second]), lambda _: None)
 
-        await asyncio.gather(testbed.start(), testbed.set_battery("ferry", valley.BATTERY_S))
+        await asyncio.gather(testbed.start(), testbed.set_battery("ferry", 3 * 3600))
         began_s, real, requests = time.monotonic(), Counter(), []
         for second, pairs in enumerate(asked):
             await asyncio.sleep(began_s + second - time.monotonic())

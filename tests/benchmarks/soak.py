@@ -22,7 +22,9 @@ def load(urls, made):
         url, phone = chance.choice(urls), f"127.7.{chance.randrange(250)}.{chance.randrange(1, 250)}"
         with contextlib.suppress(OSError, http.client.HTTPException):
             fetch(f"{url}/news/{number}", source=phone, prefer="wait=0"), fetch(f"{url}/", source=phone)
-            with begin(f"{url}/library/Maps/Sheet%20{chance.randint(1, 36):02}.pack", prefer="wait=0") as reply:
+            with begin(
+                f"{url}/library/Maps/Sheet%20{chance.choice('ABCD')}{chance.randint(1, 4)}.png", prefer="wait=0"
+            ) as reply:
                 reply.read(1000)
             made[0] += 3
         time.sleep(0.1)

@@ -24,5 +24,6 @@ def test_the_demo_serves_a_folder_from_every_source_and_leaves_nothing_behind(tm
     figures = demo.interrupt()
     assert figures["wrong_bytes"] == 0 < figures["checked_bytes"] and figures["waypoints_reached"] > 0
     assert all(figures["served_from"][source] for source in ("local", "peer", "ferry", "origin"))
+    assert figures["communities"]["Hilltop"]["visits"] and figures["least_clearance_m"] >= 10
     assert len(started) == 8 and not [pid for pid in started if Path(f"/proc/{pid}").exists()]
     assert list((tmp_path / "scratch").iterdir()) == []
