@@ -77,8 +77,8 @@ def _node_notes(node: NodeRow) -> Iterator[str]:
     if move := node.proposal:
         how = f"skycache approve {node.name} --move {move.id}"
         yield f"waits for approval to {'fly' if move.route else 'return'}: {move.reason} ({how})"
-        if len(node.proposed_tracks) > 1:
-            yield f"one approval covers all of the proposed flights ({len(node.proposed_tracks)})"
+        if move.schedule:
+            yield f"one approval covers all of the proposed flights ({len(node.proposed_tracks)}), again and again"
         for number, track in enumerate(node.proposed_tracks, 1):
             yield f"proposed flight {number} is {_track(track)}"
 
@@ -96,7 +96,7 @@ def _show_fleet(view: FleetView) -> None:
     notes = [
         f"{area.name}: {area.problem or 'no link and no ferry reaches it'}"
         for area in view.areas
-        if area.problem or not area.reached
+        if area.problem or (not area.reached and area.next_ferry_s is None)
     ]
     notes += [f"{node.name}: {text}" for node in view.nodes for text in _node_notes(node) if text]
     if notes:

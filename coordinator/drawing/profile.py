@@ -118,7 +118,7 @@ def height_profile(track: Sequence[Position], calls: Sequence[Call], terrain: Te
     names, calls_x = [shortened(call.name) for call in calls], [float(x(waypoints_m[c.waypoint])) for c in calls]
     rows = _rows(names, calls_x)
     top_px = 6 + _ROW_PX * (1 + max((row for row in rows if row is not None), default=0))
-    up_m, along_m = round_step((high_amsl_m - low_amsl_m) / 5), round_step((samples_m[-1] - samples_m[0]) / 5)
+    up_m, along_m = round_step((high_amsl_m - low_amsl_m) / 5), round_step((samples_m[-1] - samples_m[0]) / 6)
     xs, height_px, summary = x(samples_m), top_px + _PLOT_PX + 20, _summary(section, terrain is not None)
     svg = _TEMPLATES.get_template("profile.svg").render(
         summary=summary,

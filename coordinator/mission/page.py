@@ -1,6 +1,7 @@
 """The forecast as one page, which needs no other file, no script and no network."""
 
 import base64
+import itertools
 from pathlib import Path
 from urllib.parse import quote
 
@@ -16,6 +17,7 @@ from skycache.geo.places import LatLon
 from skycache.geo.terrain import Terrain
 
 _COLOURS = ("#0a559c", "#b3400b", "#7a2e9d", "#00695c", "#ad1457", "#5d4b00", "#283593", "#37474f")
+_AT_BASE_M = 200  # a pad so near goes by the base's name
 _SHEETS_PX = {"narrow": 290, "wide": 540}  # the least width of the map at which forecast.css shows each set of names
 
 
@@ -44,7 +46,7 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.filters |= {
     "amount": _amount,
     "base64": lambda data: base64.b64encode(data).decode(),
-    "duration": _duration,
+    "duration": lambda duration_s: _duration(duration_s).replace(" ", "\u00a0"),
     "metres": format_length,
     "outline": outline,
     "path": lambda name: quote(name, safe=""),
@@ -62,11 +64,21 @@ def _profile(forecast: Forecast, sortie: ForecastSortie, terrain: Terrain | None
     return height_profile(sortie.track, calls, terrain, Band(forecast.clearance_m, forecast.ceiling_above_ground_m))
 
 
+def _colours(sorties: list[ForecastSortie]) -> list[str]:
+    """Sorties to the same communities lie on each other on the map, so they share a colour."""
+    visited = [frozenset(visit.community for visit in sortie.visits) for sortie in sorties]
+    colours = dict(zip(dict.fromkeys(visited), itertools.cycle(_COLOURS)))
+    return [colours[each] for each in visited]
+
+
 def _named(forecast: Forecast) -> list[tuple[str, LatLon]]:
     """Those that most need a name on the map come first."""
     ranked = sorted(forecast.communities.items(), key=lambda c: (c[1].served_by != "nothing", -c[1].population))
     base = [("Base", forecast.base)] if forecast.base else []
-    return [*base, *((name, service.place) for name, service in ranked), *forecast.pads.items()]
+    pads = [
+        (name, pad) for name, pad in forecast.pads.items() if all(pad.distance_m(at) > _AT_BASE_M for _, at in base)
+    ]
+    return [*base, *((name, service.place) for name, service in ranked), *pads]
 
 
 def forecast_page(forecast: Forecast, terrain: Terrain | None) -> str:
@@ -79,8 +91,8 @@ def forecast_page(forecast: Forecast, terrain: Terrain | None) -> str:
         unserved={name: "" for name, each in services.items() if each.served_by == "nothing"} | forecast.unreachable,
         gaps_s=[each.longest_gap_s for each in services.values() if each.served_by == "ferry" and each.longest_gap_s],
         sorties=[
-            (number, sortie, _COLOURS[(number - 1) % len(_COLOURS)], _profile(forecast, sortie, terrain))
-            for number, sortie in enumerate(forecast.sorties, 1)
+            (number, sortie, colour, _profile(forecast, sortie, terrain))
+            for number, (sortie, colour) in enumerate(zip(forecast.sorties, _colours(forecast.sorties), strict=True), 1)
         ],
         sheet=sheet,
         relief=relief(terrain, sheet.box) if terrain and sheet else None,

@@ -120,7 +120,7 @@ def test_status_prints_what_the_console_shows(capsys):
         "Lakeside next ferry in about 12 min",
         f"{HOSTILE} no ferry is due",  # it has a tour, but nothing that is flying or approved
         f"Far Hut: it takes 1.4 batteries; move a pad nearer to {HOSTILE}",
-        "ferry-1: one approval covers all of the proposed flights (2)",
+        "ferry-1: one approval covers all of the proposed flights (2), again and again",
         "ferry-1: proposed flight 2 is 7 km long, up to 470 m above sea level and 70 m above its pad",
         "ferry-2: next takeoff in about 3 min, if its battery has been changed",
     } <= set(lines)

@@ -61,10 +61,11 @@ def test_an_operator_approves_rejects_and_holds(demo, open_page):
     page = console(demo, open_page, LAPTOP)
     expect(page.locator(".move")).to_have_count(3)
     expect(page.locator("#map")).to_contain_text("ferry: a tour of Hilltop")
+    expect(page.locator("#profiles img")).to_have_count(3)
     require_sound(page, "console-proposals")
     assert not any(node["flight"]["airborne"] for node in demo.json("status")["nodes"] if node["flight"])
     page.get_by_role("button", name="Reject: anchor-1").click()
-    expect(page.locator(".move")).to_have_count(2)  # or the next click may fall while the cards move up
+    expect(page.locator(".move")).to_have_count(2)  # it must not come back in another layer
     for name in ("ferry", "anchor-2"):
         page.get_by_role("button", name=f"Approve: {name}").click()
         expect(page.get_by_role("button", name=f"Hold: {name}")).to_be_visible()

@@ -3,10 +3,10 @@
 import itertools
 
 import numpy as np
-from coordinator.movement.orders import Proposal
 
 from coordinator.messages import AreaRow, FleetView, NodeRow
 from coordinator.mission.forecast import Forecast, ForecastSortie, ForecastVisit, Service
+from coordinator.movement.records import Proposal
 from skycache.geo.fence import Zone
 from skycache.geo.places import LatLon, Position
 from skycache.geo.terrain import Terrain
@@ -94,8 +94,10 @@ def fleet_view_of(forecast):
     common |= {"lacking_objects": 0, "route": None, "proposal": None, "order_pending": False, "paused_by": None}
     common |= {"problem": "", "capacity_bytes": 1 << 30, "user_limit": 20, "home": pad.place, "role": "ferry"}
     flight = FlightStatus(state="grounded", authority="approve", home=pad, position=pad, battery_percent=31)
-    route = Route.model_construct()  # the pages draw tracks, and ask only whether there is a route
-    proposal = Proposal(id="abc", route=route, reason=f"a tour of {HOSTILE}", area=None, gain=None)
+    route = Route.model_construct()  # the pages draw tracks, and ask only whether there are routes
+    proposal = Proposal(
+        id="abc", route=route, reason=f"a tour of {HOSTILE}", area=None, gain=None, schedule=[route] * len(tracks)
+    )
     nodes = [
         {"name": "base", "role": "ground"},
         {"name": "ferry-1", "flight": flight, "proposal": proposal, "proposed_tracks": tracks},

@@ -53,14 +53,15 @@ function nodeCard (node) {
 }
 
 function moveCard ({ name, proposal, flight, proposed_tracks: tracks }) {
-  const { id, route, reason, gain } = proposal
+  const { id, route, reason, gain, schedule } = proposal
   const verb = !route ? 'return' : flight.airborne ? 'change its route' : 'take off'
   const climbs = tracks.flatMap(track => track.map(waypoint => waypoint.altitude_amsl_m - track[0].altitude_amsl_m))
   const height = tracks.length > 0 && ` Up to ${Math.round(Math.max(...climbs))}\u00a0m above its pad.`
+  const covers = schedule.length > 0 && element('b', `One approval covers all of the proposed flights (${tracks.length}), again and again. `)
   const link = Object.assign(element('a', 'See the heights'), { href: '#flights' })
   const card = element('div.card.move', element('b', `${name} asks to ${verb}`),
     element('p', sentence(reason), height, gain ? ` Expected to serve ${(100 * gain).toFixed(1)}\u00a0% more of all requests.` : ''),
-    tracks.length > 0 && element('p', tracks.length > 1 && element('b', `One approval covers all of the proposed flights (${tracks.length}). `), link),
+    tracks.length > 0 && element('p', covers, link),
     element('div.actions', button('primary', 'Approve', () => command('approve', name, id), `Approve: ${name}`), button('', 'Reject', () => command('reject', name, id), `Reject: ${name}`)))
   card.dataset.move = id
   return card
@@ -73,7 +74,7 @@ function service (area) {
 }
 
 function drawAreas (areas) {
-  const unreached = areas.filter(area => !area.reached && !area.problem).map(area => area.name)
+  const unreached = areas.filter(area => !area.reached && !area.problem && area.next_ferry_s === null).map(area => area.name)
   show(byId('areas'), table(['Community', 'Service'], areas.map(area => [element('bdi', area.name), service(area)]), 'This mission has no communities.'))
   show(byId('problems'), [
     ...areas.filter(area => area.problem).map(area => element('div.card.problem', element('b', element('bdi', area.name)), `: ${area.problem}`)),

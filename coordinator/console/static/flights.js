@@ -4,13 +4,17 @@ import { byId, call, element, show } from './common.js'
 
 const RETRY_MS = 10000
 const profiles = new Map() // by track
+let flights = []
+
+const redraw = () => show(byId('profiles'), flights.map(flightCard))
 
 function profileOf (key) {
   if (!profiles.has(key)) {
     profiles.set(key, { summary: 'Drawing…' })
     call('profile', { waypoints: JSON.parse(key) }).then(
       ({ svg, ...rest }) => profiles.set(key, { src: `data:image/svg+xml,${encodeURIComponent(svg)}`, ...rest }),
-      error => profiles.set(key, { summary: `Its heights cannot be drawn: ${error.message}` }) && setTimeout(() => profiles.delete(key), RETRY_MS))
+      error => profiles.set(key, { summary: `Its heights cannot be drawn: ${error.message}` }) && setTimeout(() => profiles.delete(key), RETRY_MS)
+    ).then(redraw)
   }
   return profiles.get(key)
 }
@@ -23,11 +27,11 @@ function flightCard ({ title, tone, key }) {
 
 export function drawFlights (view) {
   const flight = (title, tone, track) => ({ title, tone, key: JSON.stringify(track.map(({ place, altitude_amsl_m: altitude }) => [...place, +altitude.toFixed(1)])) })
-  const flights = [
+  flights = [
     ...view.nodes.flatMap(({ name, proposed_tracks: tracks }) => tracks.map((track, at) => flight(`${name}: proposed${tracks.length > 1 ? `, ${at + 1} of ${tracks.length}` : ''}`, 'proposed', track))),
     ...view.nodes.filter(node => node.track.length).map(node => flight(`${node.name}: its route`, '', node.track))
   ]
   for (const key of profiles.keys()) if (!flights.some(each => each.key === key)) profiles.delete(key)
   byId('flights').hidden = !flights.length
-  show(byId('profiles'), flights.map(flightCard))
+  redraw()
 }

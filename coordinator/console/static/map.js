@@ -36,7 +36,7 @@ function zoneLayer (zone) {
 }
 
 function proposalLayer (node) {
-  const lines = node.proposed_tracks.length ? node.proposed_tracks.map(placesOn) : [[placeOf(node), ...node.proposal.route?.stops.map(stop => stop.place) ?? [node.home]]]
+  const lines = node.proposed_tracks.length ? node.proposed_tracks.map(placesOn) : [[placeOf(node), node.home]]
   const style = { color: '#c25e00', weight: 3, dashArray: '7 7', className: 'proposed' }
   const gain = node.proposal.gain ? ` (+${(100 * node.proposal.gain).toFixed(1)} %)` : ''
   const target = lines.flat().reduce((a, b) => map.distance(a, placeOf(node)) > map.distance(b, placeOf(node)) ? a : b)
