@@ -53,8 +53,8 @@ def _pads(mission: Mission, origin: LatLon, warnings: list[str]) -> dict[str, La
 
 def _pads_amsl_m(mission: Mission, pads: dict[str, LatLon], warnings: list[str]) -> dict[str, float]:
     """With no terrain: each as given, or else as the nearest place whose height is."""
-    known = [(area.place, area.ground_amsl_m) for area in mission.areas]
-    known += [(home, node.ground_amsl_m) for node in mission.node if (home := mission.home_of(node))]
+    known = [(home, node.ground_amsl_m) for node in mission.node if (home := mission.home_of(node))]
+    known += [(area.place, area.ground_amsl_m) for area in mission.areas]
     heights = [(place, amsl_m) for place, amsl_m in known if amsl_m is not None]
     nearest = {
         name: min(heights, key=lambda each: pad.distance_m(each[0]), default=(pad, 0.0)) for name, pad in pads.items()

@@ -75,6 +75,15 @@ class Dispatch:
     def duty_of(self, station: Station) -> Duty | None:
         return self._ferries.duty(station.name, self.charts) if self.charts and station.role == "ferry" else None
 
+    def ferry_states(self) -> list[object]:
+        """What a schedule rests on."""
+        controller, ferries = self.controller, {s.name for s in self._stations() if s.role == "ferry"}
+        return [
+            (name, controller.is_cleared(name), each.flight.state == "grounded", controller.needs_battery(name))
+            for name, each in controller.vehicles.items()
+            if name in ferries and each.flight
+        ]
+
     def review(self, now_s: float) -> None:
         stations, vehicles = list(self._stations()), {}
         for station in stations:

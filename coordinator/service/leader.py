@@ -74,6 +74,8 @@ class Coordinator:
         self._gists: dict[str, tuple[int, int]] = {}
         self._stored_records = ""
         self._timetable_due_s = 0.0
+        self._is_plan_stale = asyncio.Event()
+        self._ferry_states: list[object] = []
         self._flights_told: list[int] = []
         self._terrain_files: list[tuple[Path, int, int]] = []  # each with its size and date
         self._direct: set[str] = set()
@@ -187,10 +189,17 @@ class Coordinator:
                 began_s = now_s()
                 self._notice_departures()
                 self.dispatch.review(began_s)
+                self._notice_ferries()
                 self._tell_the_times(began_s)
                 busy_s = now_s() - began_s
                 await self._take_offers()
                 await asyncio.sleep(max(_TICK_S, 20 * busy_s))
+
+    def _notice_ferries(self) -> None:
+        """One that has been approved is soon out of reach, and must leave with the schedule that follows from that."""
+        if (states := self.dispatch.ferry_states()) != self._ferry_states:
+            self._ferry_states = states
+            self._is_plan_stale.set()
 
     def _tell_the_times(self, at_s: float) -> None:
         if at_s < self._timetable_due_s or not self.dispatch.decision:
@@ -234,10 +243,13 @@ class Coordinator:
         await asyncio.sleep(SETTLING_S + _TICK_S / 2)
         with contextlib.suppress(Deposed):
             while True:
+                self._is_plan_stale.clear()
                 await self._plan()
-                await asyncio.sleep(
-                    max(self.settings.plan_every_s, self.planning_s / _PLANNING_SHARE) - self.planning_s
-                )
+                self._timetable_due_s = 0
+                await asyncio.sleep(self.planning_s / _PLANNING_SHARE - self.planning_s)
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(self.settings.plan_every_s - self.planning_s / _PLANNING_SHARE):
+                        await self._is_plan_stale.wait()
 
     async def _plan(self) -> None:
         began_s, dispatch = now_s(), self.dispatch

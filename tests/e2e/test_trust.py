@@ -98,7 +98,8 @@ def test_a_member_can_forge_neither_a_notice_nor_anothers_report(fleet):
     for member in ("near", "coordinator"):
         fleet.call(captured, member, "POST", "/v1/exchange", hello.model_dump_json().encode())
         assert fleet.metric(member, "rejected_envelopes") == len(forgeries)
-    assert fleet.get("near", "forged").status == 404 and fleet.metric("near", "plan_number") < 1 << 50
+    until(lambda: fleet.get("near", "forged").status == 404)  # 503 until it has had its first plan
+    assert fleet.metric("near", "plan_number") < 1 << 50
 
 
 def test_one_phone_counts_once_and_no_address_is_kept(fleet):

@@ -22,6 +22,7 @@ class Round(NamedTuple):
     trips: dict[Group, Trip]
     hold_s: float  # the longest at each
     slack: float  # how many times longer it could take, and still keep to `longest_gap`
+    ferries_needed: int  # for that
 
     def as_tour(self, ferries: Sequence[str], swap_s: float) -> Tour:
         """For placement, which asks only how often ferries come."""
@@ -77,17 +78,24 @@ def _grouped(world: World, charts: Charts, ferries: Sequence[str], hold_s: float
     return trips
 
 
+def _at_work(groups: int, ferries: int) -> float:
+    """Ferries that leave together come back together, so a round takes a whole number of sorties."""
+    return groups / math.ceil(groups / ferries)
+
+
 def round_of(world: World, charts: Charts, ferries: Sequence[str]) -> Round:
     """With the longest holds that let every village be visited in time; or with full ones, if none does."""
-    physics = world.physics
-    allowed_s = _GAP_SHARE * physics.longest_gap_s * len(ferries)
-    found = []
+    physics, found = world.physics, []
+    gap_s = _GAP_SHARE * physics.longest_gap_s
     for hold_s in (physics.longest_hold_s, physics.least_hold_s):
-        trips = _grouped(world, charts, ferries, hold_s)
+        found.append(trips := _grouped(world, charts, ferries, hold_s))
         busy_s = sum(trip.flight_s + physics.swap_s + TURNAROUND_S + BOOT_S for trip in trips.values())
-        stops = max(1, sum(map(len, trips)))
+        stops, allowed_s = sum(map(len, trips)), gap_s * _at_work(len(trips), len(ferries))
         most_s = min(physics.longest_hold_s, (allowed_s - busy_s) // stops)
         if most_s >= physics.least_hold_s:
-            return Round(trips, most_s, allowed_s / (busy_s + stops * most_s))
-        found.append(trips)
-    return Round(found[0], max(physics.least_hold_s, physics.longest_hold_s), 1)
+            return Round(trips, most_s, allowed_s / (busy_s + stops * most_s), len(ferries))
+    least_s = busy_s + stops * physics.least_hold_s
+    if least_s <= physics.longest_gap_s * len(ferries):  # it may just do
+        return Round(trips, physics.least_hold_s, 1, len(ferries) + 1)
+    enough = (count for count in range(1, len(trips) + 1) if least_s <= gap_s * _at_work(len(trips), count))
+    return Round(found[0], physics.longest_hold_s, 1, next(enough, math.ceil(least_s / gap_s)))

@@ -73,8 +73,13 @@ def shortfalls(world: World, service: Service, sorties: Sequence[Sortie]) -> dic
     alone_s = {
         area: trip.flight_s + physics.least_hold_s + TURNAROUND_S for group, trip in trips.items() for area in group
     }
+
+    def needed(gap_s: float) -> int:
+        round_ = service.round_
+        return max(count + 1, round_.ferries_needed if round_ else math.ceil(count * gap_s / physics.longest_gap_s))
+
     return {
-        area: _what_it_takes(gap_s, alone_s.get(area, 0), count, physics)
+        area: _what_it_takes(gap_s, alone_s.get(area, 0), needed(gap_s), physics)
         for area, gap_s in gaps.items()
         if gap_s > physics.longest_gap_s
     }
@@ -88,4 +93,4 @@ def _what_it_takes(gap_s: float, sortie_s: float, ferries: int, physics: Physics
     relaxed = f'longest_gap = "{math.ceil(gap_s / 300) * 5}min"'
     if sortie_s > physics.longest_gap_s:
         return f"{found}; one sortie takes {format_duration(sortie_s)}, so it would take a nearer base, or {relaxed}"
-    return f"{found}; it would take about {math.ceil(ferries * gap_s / physics.longest_gap_s)} ferries, or {relaxed}"
+    return f"{found}; it would take about {ferries} ferries, or {relaxed}"
