@@ -14,18 +14,23 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import uvloop
 
 _STEP_S = 0.05  # of mission time
 _LATEST_S = 0.25  # how late a timer may be before the clock waits for it
-_JOB_S = 0.5  # the same for work in a thread, such as a write to disk...
-_LONG_JOB_S = 1  # ...until it has taken this much real time
 _LEAD, _SPEED, _FIRST_SLOT = range(3)
 _FILE_BYTES = 4096
 
 real_s = time.monotonic
+
+
+class Patience(NamedTuple):
+    """With work in a thread, which no clock makes any faster."""
+
+    free_s: float = math.inf  # the mission time that may pass before the clock waits for it
+    real_s: float = math.inf  # after this long, the clock no longer waits
 
 
 class Clock:
@@ -80,7 +85,7 @@ class Clock:
         self._shared[_SPEED] = 1
 
     @contextlib.contextmanager
-    def installed(self, slot: int, boot_s: float = 0, *, waits_for_threads: bool = False) -> Iterator[None]:
+    def installed(self, slot: int, boot_s: float = 0, patience: Patience | None = None) -> Iterator[None]:
         """`time`, and every loop that uvloop makes, follow this clock. The monotonic clocks count from `boot_s`.
 
         What took its own reference to a clock earlier keeps real time, as `threading` does and must.
@@ -95,7 +100,7 @@ class Clock:
 
         class Loop(_Loop):
             def __init__(loop) -> None:
-                super().__init__(self, slot, boot_s, waits_for_threads)
+                super().__init__(self, slot, boot_s, patience or Patience())
 
         changes = [
             (time, "monotonic", monotonic),
@@ -114,9 +119,9 @@ class Clock:
 class _Loop(uvloop.Loop):
     """uvloop's own timers are libuv's, which keep real time. One of them serves a heap of timers in mission time."""
 
-    def __init__(self, clock: Clock, slot: int, boot_s: float, waits_for_threads: bool) -> None:
+    def __init__(self, clock: Clock, slot: int, boot_s: float, patience: Patience) -> None:
         super().__init__()
-        self._clock, self._slot, self._boot_s, self._waits_for_threads = clock, slot, boot_s, waits_for_threads
+        self._clock, self._slot, self._boot_s, self._patience = clock, slot, boot_s, patience
         self._jobs: dict[asyncio.Future[Any], tuple[float, float]] = {}  # when each is due, and is given up on
         self._timers: list[asyncio.TimerHandle] = []
         self._alarm: asyncio.Handle | None = None
@@ -139,9 +144,8 @@ class _Loop(uvloop.Loop):
 
     def run_in_executor(self, executor: Any, work: Any, *arguments: Any) -> asyncio.Future[Any]:  # type: ignore[override]
         job = asyncio.ensure_future(super().run_in_executor(executor, work, *arguments))
-        if self._waits_for_threads:
-            self._jobs[job] = self.time() + _JOB_S, real_s() + _LONG_JOB_S
-            job.add_done_callback(self._jobs.pop)
+        self._jobs[job] = self.time() + self._patience.free_s, real_s() + self._patience.real_s
+        job.add_done_callback(self._jobs.pop)
         return job
 
     def _timer_handle_cancelled(self, timer: asyncio.TimerHandle) -> None:
@@ -156,10 +160,8 @@ class _Loop(uvloop.Loop):
         self._alarm = self.really_later(self._clock.real_delay_s(min(1, due_s - self.time())), self._ring)
 
     def _ring(self) -> None:
-        now_s, timers, due = self.time(), self._timers, []
+        now_s, timers = self.time(), self._timers
         while timers and (timers[0].cancelled() or timers[0].when() <= now_s):
-            due.append(heapq.heappop(timers))
-        for timer in due:
-            if not timer.cancelled():
+            if not (timer := heapq.heappop(timers)).cancelled():
                 timer._run()
-        self._set_alarm()
+        self.call_soon(self._set_alarm)  # after the tasks that were woken, so that the clock waits for them too

@@ -8,17 +8,19 @@ import sys
 import uuid
 from pathlib import Path
 
-from sitl.clock import Clock
+from sitl.clock import Clock, Patience
 
 _UPTIME_S = 20  # when a daemon starts
+# Peers time out on a node's writes to disk, but not on its reading a whole library. A plan may be a little late.
+_PATIENCE = {"node": Patience(0.5, real_s=1), "coordinator": Patience(20)}
 
 
 def main() -> None:
     path, slot, module, *sys.argv[1:] = sys.argv[1:]
     clock = Clock(Path(path))
-    is_node = sys.argv[1:2] == ["node"]  # its peers time out on its threads, but nobody does on the planner's
-    with clock.installed(int(slot), boot_s=clock.now_s() - _UPTIME_S, waits_for_threads=is_node):
-        if is_node:  # before anything takes a copy of it
+    command = "".join(sys.argv[1:2])
+    with clock.installed(int(slot), clock.now_s() - _UPTIME_S, _PATIENCE.get(command)):
+        if command == "node":  # before anything takes a copy of it
             import onboard.clock
 
             onboard.clock.BOOT_ID = str(uuid.uuid4())

@@ -4,7 +4,7 @@ import argparse
 import asyncio
 import contextlib
 import socket
-import time
+import sys
 from pathlib import Path
 
 import uvloop
@@ -15,6 +15,8 @@ from sitl.autopilot.battery import Battery
 from skycache.geo.places import LatLon
 from skycache.geo.terrain import Terrain
 from skycache.geo.terrain_files import read_terrain
+
+_BEHIND_S = 1  # what it falls behind by more than this is lost
 
 
 class _Vehicle:
@@ -56,12 +58,18 @@ class _Vehicle:
 async def _fly(arguments: argparse.Namespace) -> None:
     terrain = read_terrain([arguments.terrain]) if arguments.terrain else None
     vehicles = [_Vehicle(description, arguments.firmware, terrain) for description in arguments.vehicles]
-    due_s = time.monotonic()
-    while True:
+    loop = asyncio.get_running_loop()
+
+    def step(due_s: float) -> None:
         for vehicle in vehicles:
             vehicle.autopilot.tick(arguments.step)
-        due_s = max(due_s, time.monotonic() - 1) + arguments.step / arguments.speed
-        await asyncio.sleep(due_s - time.monotonic())
+        # A timer even when it is late already, so that a rehearsal's clock knows to wait.
+        next_s = max(due_s, loop.time() - _BEHIND_S) + arguments.step / arguments.speed
+        loop.call_at(next_s, step, next_s)
+
+    loop.set_exception_handler(lambda _, context: sys.exit(repr(context.get("exception"))))
+    step(loop.time())
+    await asyncio.Event().wait()
 
 
 def main() -> None:

@@ -45,7 +45,7 @@ def heights_m(cockpit):
 def lands(cockpit):
     assert cockpit.run(900, lambda: not cockpit.commander.armed)
     assert math.dist(cockpit.at, (0, 0)) < 2 and not cockpit.autopilot.airframe.crash
-    assert 30 <= heights_m(cockpit).min() and heights_m(cockpit).max() <= 120 and cockpit.lowest_percent >= 24
+    assert heights_m(cockpit).min() >= 30 and heights_m(cockpit).max() <= 120 and cockpit.lowest_percent >= 24
 
 
 @settings(max_examples=12, deadline=None, phases=[Phase.generate])

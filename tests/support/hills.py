@@ -42,7 +42,15 @@ def mission_table(villages, ferries=1, reach_m=2400, **flight):
     nodes.append(node("base", "ground", home=list(HOME.moved(0, -25)), ground_amsl_m=HOME_AMSL_M))
     for number in range(ferries):
         pad = list(HOME.moved(45 * number, 0))
-        nodes.append(node(f"ferry-{number}", "ferry", home=pad, ground_amsl_m=HOME_AMSL_M, autopilot=f"udpin://127.0.0.1:{14540 + number}"))
+        nodes.append(
+            node(
+                f"ferry-{number}",
+                "ferry",
+                home=pad,
+                ground_amsl_m=HOME_AMSL_M,
+                autopilot=f"udpin://127.0.0.1:{14540 + number}",
+            )
+        )
     communities = []
     for name, (east_m, north_m, *amsl_m) in villages.items():
         latitude, longitude = HOME.moved(east_m, north_m)
