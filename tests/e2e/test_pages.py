@@ -225,9 +225,15 @@ def test_the_console_shows_hills_a_schedule_and_a_battery_to_change(valley_coord
     page.locator("#map .relief, #profiles img").evaluate_all("all => Promise.all(all.map(each => each.decode()))")
     assert page.locator("#map .relief").evaluate("picture => picture.naturalWidth") > 0
     require_sound(page, f"console-hills-{name}")
+    # A label that is drawn again must not be hidden by its old self, which is still fading.
+    page.evaluate("""new MutationObserver(() => {
+        window.wasHidden ||= [...document.querySelectorAll('.crowded')].some(label => label.textContent == 'Far Hut')
+    }).observe(document.getElementById('map'), {subtree: true, attributes: true})""")
+    view.areas[0] = view.areas[0].model_copy(update={"requests": 4})
     view.nodes[1:] = []
     expect(page.locator("#batteries")).to_be_empty()
     expect(page.locator("#flights")).to_be_hidden()
+    assert page.evaluate("window.wasHidden") is False
 
 
 def test_prometheus_finds_the_nodes_and_answers_every_query(demo, tmp_path):

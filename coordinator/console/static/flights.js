@@ -26,7 +26,7 @@ function flightCard ({ title, tone, key }) {
 }
 
 export function drawFlights (view) {
-  const flight = (title, tone, track) => ({ title, tone, key: JSON.stringify(track.map(({ place, altitude_amsl_m: altitude }) => [...place, +altitude.toFixed(1)])) })
+  const flight = (title, tone, track) => ({ title, tone, key: JSON.stringify(track.map(({ place, altitude_amsl_m: altitude }) => [...place, +altitude.toFixed(3)])) })
   flights = [
     ...view.nodes.flatMap(({ name, proposed_tracks: tracks }) => tracks.map((track, at) => flight(`${name}: proposed${tracks.length > 1 ? `, ${at + 1} of ${tracks.length}` : ''}`, 'proposed', track))),
     ...view.nodes.filter(node => node.track.length).map(node => flight(`${node.name}: its route`, '', node.track))

@@ -84,6 +84,7 @@ function * drawings (view) {
 function thinLabels () {
   const taken = []
   for (const label of new Set(['.ferry', '.area', '.reason', ''].flatMap(kind => [...document.querySelectorAll(`.label${kind}`)]))) {
+    if (label.style.opacity === '0') continue // it has been removed, and is fading
     const room = label.getBoundingClientRect()
     const isCrowded = taken.some(other => room.left + 4 < other.right && other.left + 4 < room.right && room.top + 4 < other.bottom && other.top + 4 < room.bottom)
     if (!label.classList.toggle('crowded', isCrowded)) taken.push(room)
