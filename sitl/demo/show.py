@@ -141,7 +141,7 @@ class Show:
             starting = tasks.create_task(testbed.start())
             await testbed.until_up(COORDINATOR, self._ground())  # so that the notice is there for the first plan
             published_s = await self._publish_notices()
-            tasks.create_task(watch.follow_notice(NOTICE_NAME, NOTICE.encode(), published_s))
+            tasks.create_task(watch.follow_notice(self._unused(NOTICE_NAME), NOTICE.encode(), published_s))
             await starting
             self._print_addresses()
             self._let_go = time.monotonic(), real_s()
@@ -209,6 +209,11 @@ class Show:
             ),
         )
 
+    def _unused(self, name: str) -> str:
+        """So that no notice takes the place of one of the user's files."""
+        is_taken = any(file.name == name for file in self._options.files)
+        return self._unused(f"Demo {name}") if is_taken else name
+
     async def _publish_notices(self) -> float:
         """Gives the time at which the urgent one was published."""
         testbed, published_s = self._testbed, math.inf
@@ -216,7 +221,7 @@ class Show:
         notices += [(*local_notice(area), Terms(area=area)) for area in dict.fromkeys(self._anchors.values())]
         for name, text, terms in notices:
             (path := testbed.folder / "notice.txt").write_text(text, "utf-8")
-            manifest = read_manifest(look_at(name, str(path)))
+            manifest = read_manifest(look_at(self._unused(name), str(path)))
             ground = testbed.operator.client(testbed.fleet_url(self._ground()))
             await upload(ground, str(path), manifest, lambda _: None)
             await testbed.operator.ask(Changed, "publish", Publication(manifests=(manifest,), terms=terms))

@@ -8,7 +8,8 @@ from tests.support.http import fetch, noise, until
 from tests.support.usage import children
 
 FILES = {f"maps/sheet {number}.bin": noise(30_000 * (number + 1), number) for number in range(12)} | {
-    "é?.txt": b"hello"
+    "é?.txt": b"hello",
+    "Water point.txt": b"Named as the demo's own notice is.",
 }
 
 
