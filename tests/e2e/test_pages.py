@@ -83,7 +83,8 @@ def test_an_operator_publishes_revises_and_withdraws(demo, open_page):
     page.get_by_role("button", name="Publish").click()
     row = page.locator("#library tr", has_text=name)
     expect(row).to_contain_text("✓ Market")
-    assert [b"Road closed." in fetch(demo.urls[area]).body for area in ("Market", "Riverside")] == [True, False]
+    until(lambda: b"Road closed." in fetch(demo.urls["Market"]).body)  # the tick also counts a neighbour's copy
+    assert b"Road closed." not in fetch(demo.urls["Riverside"]).body
     row.get_by_role("button").click()
     page.locator("#editor [name=valid]").select_option("6 hours")
     require_sound(page, "console-editor")
