@@ -31,7 +31,7 @@ class Logbook:
         self.unpromised = 0
         self._ground, self._say = ground, say
         self._flying: set[str] = set()
-        self._met_s: dict[str, float] = {}
+        self._met_s: defaultdict[str, dict[str, float]] = defaultdict(dict)  # by community, then by ferry
         self._promised_s: defaultdict[str, list[float]] = defaultdict(list)
         self._errors_s: list[float] = []
 
@@ -73,13 +73,15 @@ class Logbook:
     def meet(self, community: str, ferries: Iterable[str], now_s: float) -> None:
         """The ferries that are in the air and in reach of its anchor."""
         for ferry in ferries:
-            if now_s - self._met_s.get(key := f"{community}/{ferry}", -math.inf) > _NEW_VISIT_S:
+            if now_s - self._met_s[community].get(ferry, -math.inf) > _NEW_VISIT_S:
                 self.visits[community] += 1
                 self._say(f"{ferry} is at {community}")
             self._errors_s += [abs(now_s - due_s) for due_s in self._promised_s.pop(community, ())]
-            self._met_s[key] = now_s
+            self._met_s[community][ferry] = now_s
 
     def hear_promise(self, community: str, in_s: float | None, now_s: float) -> None:
+        if any(now_s - met_s <= _NEW_VISIT_S for met_s in self._met_s[community].values()):
+            return  # the anchor cannot know yet that the silence is a departure
         if in_s is None:
             self.unpromised += 1
         else:

@@ -202,6 +202,7 @@ def test_promises_are_held_against_the_next_arrival_or_the_end():
         logbook.hear_promise("Far", in_s, now_s)
     for now_s in (100, 101, 105, 400):
         logbook.meet("Far", ["ferry"], now_s)
+    logbook.hear_promise("Far", 0, 403)
     for in_s in (100, math.inf):
         logbook.hear_promise("Far", in_s, 500)
     assert logbook.visits == {"Far": 2}
