@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from coordinator.mission.file import Mission, MissionNode
 from coordinator.mission.provision import coordinator_table
+from coordinator.movement.airways import WELL_WITHIN
 from coordinator.movement.charts import RouteCharts, sites_of
 from coordinator.movement.routes import Aircraft, Routes
-from coordinator.planning.world import Duty, NodeView, World
+from coordinator.planning.world import BASE, Duty, NodeView, World
 from coordinator.settings import CoordinatorSettings
 from skycache.geo.bounds import Bounds
 from skycache.geo.places import LatLon, Position
@@ -108,6 +109,13 @@ def _charts(
             bounds = bounds.within(Bounds.of(own, pad, has_terrain=has_terrain))
         aircraft[node.name] = Aircraft(pad, amsl_m[node.name], bounds)
     sites = sites_of(settings, settings.node, terrain, list(amsl_m.values()))
+    base, reach_m = sites.get(BASE), WELL_WITHIN * mission.radio.range_m
+    ferries = [node.name for node in _aircraft(mission) if node.role == "ferry"]
+    if far := [name for name in ferries if base and base.place.distance_m(pads[name]) > reach_m]:
+        warnings.append(
+            f"{_some(far)}: the pad is out of the ground node's radio reach, so each sortie first calls there to load; "
+            "and no order to take off will arrive, unless the pad has a link of its own. Move it nearer"
+        )
     return RouteCharts(Routes(flight, mission.radio.range_m, terrain, sites, aircraft))
 
 

@@ -62,6 +62,7 @@ class Controller:
         self._issue, self._note = issue, note
         self._retry_s: dict[str, float] = {}
         self._now_s = 0.0
+        self._chosen: dict[str, tuple[object, Route]] = {}
 
     def record(self, name: str) -> Record:
         return self.records.aircraft.get(name) or self.records.aircraft.setdefault(name, Record())
@@ -119,7 +120,7 @@ class Controller:
             if self.routes and (aircraft := self.routes.aircraft.get(vehicle.name)):
                 bounds = lessons.learnt(aircraft.bounds, order.route, result)
                 if bounds != aircraft.bounds:
-                    self.learnt[vehicle.name] = bounds, now_s + lessons.REMEMBERED_S
+                    self.learnt[vehicle.name] = bounds, now_s + lessons.REMEMBERED_S[result.outcome]
             if not sent and record.standing:  # it failed in flight, and is on its way home along the same lines
                 record.standing = record.standing.model_copy(update={"action": "return", "number": result.number + 1})
             record.sent = None
@@ -247,6 +248,12 @@ class Controller:
             raise Unroutable(
                 "its autopilot has no home position yet" if routes else "the coordinator's settings have no fence"
             )
+        basis, (old_basis, chosen) = (
+            (routes, intent.stops, flight.airborne),
+            self._chosen.get(vehicle.name, (None, None)),
+        )
+        if basis == old_basis and chosen and any(chosen is each for each in record.reserved[-1:]):
+            return chosen  # the others have kept clear of it since
         down_s = self._now_s - _DOWN_AFTER * routes.flight.endurance_s
         others = [
             self._traffic(other)
@@ -260,9 +267,11 @@ class Controller:
             if standing and flight.stop is not None and flight.stop < len(standing.stops)
             else None
         )
-        return clear_route(
+        route = clear_route(
             routes, own, intent.stops, others, once=bool(intent.schedule), making_for=stop.place if stop else None
         )
+        self._chosen[vehicle.name] = basis, route
+        return route
 
     def _is_on_a_sortie(self, name: str) -> bool:
         standing = self.record(name).standing

@@ -5,7 +5,8 @@ from skycache.geo.fence import Zone
 from skycache.protocol.plans import Route
 from skycache.protocol.reports import OrderResult
 
-REMEMBERED_S = 7200  # a weak battery or a pilot's fence may be gone by then
+# By then a pilot's fence may be gone; and a flight that was cut short may only have had a weak battery.
+REMEMBERED_S = {"refused": 7200, "failed": 1200}
 _AVOIDED_M = (20, 150)
 _MOST_ZONES = 400
 

@@ -13,6 +13,7 @@ from skycache.geo.terrain import Floats
 from skycache.protocol.plans import Route
 
 _SAMPLE_M = 3
+_FLAT_MAP_TRUTH = 0.98
 
 
 class Separation(NamedTuple):
@@ -36,8 +37,19 @@ def _samples(flat: FlatMap, lines: tuple[Way, ...]) -> tuple[Floats, Floats]:
     return np.vstack(climbs), np.vstack(legs)
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(8192)
+def _circle(lines: tuple[Way, ...]) -> float:
+    """The radius, from their first point, that holds them all."""
+    return max(lines[0][0].across_m(each) for line in lines for each in line)
+
+
 def may_meet(ours: tuple[Way, ...], theirs: tuple[Way, ...], separation: Separation) -> bool:
+    apart_m = ours[0][0].across_m(theirs[0][0]) * _FLAT_MAP_TRUTH - _circle(ours) - _circle(theirs)
+    return apart_m < 2 * separation.beside_m and _come_near(ours, theirs, separation)
+
+
+@functools.lru_cache(4096)
+def _come_near(ours: tuple[Way, ...], theirs: tuple[Way, ...], separation: Separation) -> bool:
     flat = FlatMap(ours[0][0].place)
     for (our_kind, own), (their_kind, other) in itertools.product(
         *(enumerate(_samples(flat, each)) for each in (ours, theirs))

@@ -253,11 +253,12 @@ class Navigator:
         return any(position.distance_m(each) < 2 * ARRIVED_M for each in at_the_stop)
 
     def is_joining(self) -> bool:
-        route, mission, position = self._memory.route, self._memory.mission, self._telemetry.position
-        with contextlib.suppress(Impossible):
-            if route and mission and mission.ways_in and position:
-                return not network_of(route.ways, self._costs).has(position.raised(-self._datum_m()))
-        return False
+        """Until it has reached the first stop of a mission that began off its route's lines."""
+        if not (progress := self.progress) or not progress.mission.ways_in or progress.held_s:
+            return False
+        return all(
+            item.stop == progress.item.stop for item in progress.mission.items[progress.mission.first : progress.index]
+        )
 
     def due_s(self) -> float | None:
         """Until it is at the stop that it is making for, or has landed. Below 0, it has been holding so long."""

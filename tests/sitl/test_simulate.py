@@ -6,11 +6,15 @@ import json
 from pathlib import Path
 
 import pytest
+import tomli_w
 
+from coordinator.planning.placement.settings import StrategySettings
 from sitl.simulator.bound import achieved_and_bound
 from sitl.simulator.loading import SHIPPED, load_scenario
+from sitl.simulator.scenario import Method
 from sitl.simulator.trials import Mean
 from tests.support.daemons import refusal, skycache
+from tests.support.hills import mission_table
 
 SMALL = {
     "grid": {"duration_s": 20_000, "side": 3},
@@ -135,3 +139,17 @@ def test_replay_against_libcachesims_figures(shared, trace, capacity, lru, gdsf,
 def test_replay_names_a_bad_row(tmp_path):
     (trace := tmp_path / "trace").write_text(TRACES["csv"].replace("2000", "large"))
     assert "line 7" in refusal("replay", trace, "--capacity", "1 kB")
+
+
+def test_a_missions_holds_and_gap_are_used_and_its_far_villages_are_flown_to_in_turn(tmp_path):
+    villages = {name: (*at, 1500) for name, at in {"N": (0, 2200), "E": (2200, 0), "S": (0, -2200)}.items()}
+
+    def flown(**flight):
+        (path := tmp_path / "mission.toml").write_text(tomli_w.dumps(mission_table(villages, endurance=900, **flight)))
+        scenario = load_scenario(str(path), {"duration_s": 2400, "objects": 300, "requests_per_s": 0.05})
+        fleet = scenario.fly(Method(StrategySettings(), "hits"), 1, lambda _: None)
+        assert all(anchor.decision[0] >= 0 for anchor in fleet.anchors.values())  # only a ferry brings a plan
+        return {call.hold_s for sortie in fleet.ferries[0].decision[1].sorties for call in sortie.calls}
+
+    assert flown(least_hold=33, longest_hold=33) == {33}
+    assert max(flown(longest_gap=7200)) > max(flown(longest_gap=2400))
