@@ -5,15 +5,10 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from skycache.geo.network import points
 from skycache.geo.places import FlatMap, Way
 from skycache.geo.terrain import Floats
 from skycache.protocol.plans import Route
-
-_SAMPLE_M = 3
-_FLAT_MAP_TRUTH = 0.98
 
 
 class Separation(NamedTuple):
@@ -27,35 +22,40 @@ def lines_of(route: Route) -> tuple[Way, ...]:
     return (*(route.ways or (ring,)), *filter(None, [route.lead_in]))
 
 
-def _samples(flat: FlatMap, lines: tuple[Way, ...]) -> tuple[Floats, Floats]:
-    """Along the climbs that are straight up, and along the other legs."""
-    climbs: list[Floats] = [np.empty((0, 3))]
-    legs = climbs.copy()
-    for start, end in (leg for line in lines for leg in itertools.pairwise(points(flat, line))):
-        along = np.linspace(start, end, 2 + int(np.linalg.norm(end - start) / _SAMPLE_M))
-        (climbs if np.allclose(start[:2], end[:2], atol=0.5) else legs).append(along)
-    return np.vstack(climbs), np.vstack(legs)
-
-
 @functools.lru_cache(8192)
-def _circle(lines: tuple[Way, ...]) -> float:
-    """The radius, from their first point, that holds them all."""
-    return max(lines[0][0].across_m(each) for line in lines for each in line)
+def _legs(lines: tuple[Way, ...]) -> tuple[Floats, Floats]:
+    """Their starts and their ends, as latitude, longitude and altitude."""
+    legs = [[(*each.place, each.altitude_amsl_m) for each in leg] for line in lines for leg in itertools.pairwise(line)]
+    starts, ends = np.array(legs).transpose(1, 0, 2)
+    return starts, ends
+
+
+def _dot(one: Floats, other: Floats) -> Floats:
+    return np.einsum("...i,...i", one, other)  # type: ignore[no-any-return]
+
+
+def _least_squared(offset: Floats, ours: Floats, theirs: Floats) -> Floats:
+    """Between two segments, given as their spans and the offset of our start from theirs."""
+    both, our_length, their_length = _dot(ours, theirs), _dot(ours, ours) + 1e-12, _dot(theirs, theirs) + 1e-12
+    on_ours, on_theirs = _dot(ours, offset), _dot(theirs, offset)
+    skew = np.maximum(our_length * their_length - both**2, 1e-12 * our_length * their_length)
+    our_share = np.clip((both * on_theirs - on_ours * their_length) / skew, 0, 1)
+    their_share = np.clip((both * our_share + on_theirs) / their_length, 0, 1)
+    our_share = np.clip((both * their_share - on_ours) / our_length, 0, 1)
+    gap = offset + our_share[..., None] * ours - their_share[..., None] * theirs
+    return _dot(gap, gap)
 
 
 def may_meet(ours: tuple[Way, ...], theirs: tuple[Way, ...], separation: Separation) -> bool:
-    apart_m = ours[0][0].across_m(theirs[0][0]) * _FLAT_MAP_TRUTH - _circle(ours) - _circle(theirs)
-    return apart_m < 2 * separation.beside_m and _come_near(ours, theirs, separation)
-
-
-@functools.lru_cache(4096)
-def _come_near(ours: tuple[Way, ...], theirs: tuple[Way, ...], separation: Separation) -> bool:
+    """Whether any two legs come within an ellipsoid of each other."""
     flat = FlatMap(ours[0][0].place)
-    for (our_kind, own), (their_kind, other) in itertools.product(
-        *(enumerate(_samples(flat, each)) for each in (ours, theirs))
-    ):
-        beside_m = separation.beside_m * (2 if our_kind and their_kind else 1)
-        scale = np.array([beside_m, beside_m, separation.above_m])
-        if len(own) and len(other) and KDTree(own / scale).query(other / scale, distance_upper_bound=1)[0].min() < 1:
-            return True
-    return False
+    (our_starts, our_ends), (their_starts, their_ends) = (
+        [np.column_stack((*flat.metres(each[:, 0], each[:, 1]), each[:, 2])) for each in _legs(lines)]
+        for lines in (ours, theirs)
+    )
+    our_spans, their_spans = (our_ends - our_starts)[:, None], (their_ends - their_starts)[None]
+    at_speed = (np.abs(our_spans[..., :2]).max(axis=-1) > 0.5) & (np.abs(their_spans[..., :2]).max(axis=-1) > 0.5)
+    beside_m = separation.beside_m * (1.0 + at_speed)
+    scale = np.stack((beside_m, beside_m, np.full_like(beside_m, separation.above_m)), axis=-1)
+    offsets = our_starts[:, None] - their_starts[None]
+    return bool(_least_squared(offsets / scale, our_spans / scale, their_spans / scale).min() < 1)

@@ -1,6 +1,5 @@
 """Choosing, among an aircraft's lanes, one that keeps it apart from all the others. No I/O."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -83,9 +82,8 @@ def _joinings(routes: Routes, own: Traffic, route: Route, lane: Lane, making_for
 def _in_the_way(routes: Routes, route: Route, others: Sequence[Traffic]) -> str | None:
     for other in others:
         lines = [lines_of(each) for each in other.routes]
-        if other.position and not lines:  # a pilot has it; whole metres, since each answer is remembered
-            at = other.position.at(math.floor(other.position.altitude_amsl_m))
-            lines = [((at, at.raised(1)),)]
+        if other.position and not lines:  # a pilot has it
+            lines = [((other.position, other.position),)]
         if any(may_meet(lines_of(route), each, routes.separation) for each in lines):
             return other.name
     return None
