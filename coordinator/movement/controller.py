@@ -9,7 +9,7 @@ from coordinator.movement import lessons
 from coordinator.movement.airways import Goal, Unroutable
 from coordinator.movement.posts import CHARGED_PERCENT
 from coordinator.movement.records import Approval, Proposal, Record, Records, Sent
-from coordinator.movement.routes import Routes, are_alike
+from coordinator.movement.routes import SAME_PAD_M, Routes, are_alike
 from coordinator.movement.traffic import Busy, Traffic, clear_route
 from skycache.geo.bounds import Bounds
 from skycache.geo.costs import FRESH_PERCENT
@@ -21,6 +21,7 @@ from skycache.protocol.segments import digest
 ORDER_VALID_S = 900
 RETRY_S = 10  # after a refusal; it doubles each time
 _LONGEST_RETRY_S = 300
+_RECOVERY_PERCENT = 10  # a gauge that goes by voltage rises as a battery rests
 _DOWN_AFTER = 2  # batteries' worth of silence. By then an aircraft is on the ground, wherever that is.
 
 
@@ -58,7 +59,7 @@ class Controller:
         self.intents: Mapping[str, Intent] = {}
         self.routes: Routes | None = None
         self.learnt: dict[str, tuple[Bounds, float]] = {}  # from refusals, each with when it is forgotten
-        self.needing_batteries: set[str] = set()
+        self.needing_batteries: dict[str, float] = {}  # each with the percent that it had when that was asked for
         self._issue, self._note = issue, note
         self._retry_s: dict[str, float] = {}
         self._now_s = 0.0
@@ -89,7 +90,6 @@ class Controller:
             record, flight = self.record(vehicle.name), vehicle.flight
             is_free = flight and flight.authority != "off" and flight.state not in ("overridden", "watching", "offline")
             if not flight or not is_free or record.paused_by:
-                self.needing_batteries.discard(vehicle.name)
                 record.proposal = None
             elif not record.sent and now_s >= self._retry_s.get(vehicle.name, 0):
                 self._consider(vehicle, flight, record, now_s)
@@ -129,6 +129,9 @@ class Controller:
         if not record.sent and flight.state in ("grounded", "overridden"):
             record.standing = None
             record.approval = None if flight.state == "overridden" else record.approval
+        asked_percent = self.needing_batteries.get(vehicle.name, math.inf)
+        if flight.airborne or (flight.battery_percent or 0) > min(asked_percent + _RECOVERY_PERCENT, FRESH_PERCENT - 1):
+            self.needing_batteries.pop(vehicle.name, None)
         if not flight.is_joining:
             record.former = []
 
@@ -138,7 +141,6 @@ class Controller:
 
     def _consider(self, vehicle: Vehicle, flight: FlightStatus, record: Record, now_s: float) -> None:
         intent, standing = self._intent(vehicle.name), record.standing
-        self.needing_batteries.discard(vehicle.name)
         if (
             intent is None
             or flight.state == "starting"
@@ -157,8 +159,10 @@ class Controller:
         if intent.schedule and not is_automatic and not self._is_approved(record, *intent.schedule):
             self._propose(vehicle.name, record, intent, intent.schedule[0])
             return
-        if not flight.airborne and (intent.swap or now_s < intent.after_s):
-            self._want_battery(vehicle.name, is_needed=intent.swap and (flight.battery_percent or 0) < FRESH_PERCENT)
+        if intent.swap and not flight.airborne:
+            self._ask_for_battery(vehicle.name, flight)
+        # Someone may be walking up to one that has asked for a battery, so it stays put even if its plan changes.
+        if not flight.airborne and (intent.swap or now_s < intent.after_s or vehicle.name in self.needing_batteries):
             record.problem, record.proposal = record.problem if record.refusals else "", None
             return
         try:
@@ -176,9 +180,10 @@ class Controller:
             and (not route or _is_same(standing.route, route))
         ):
             standing.area, record.proposal = intent.area, None
-        elif (route and self._want_battery(vehicle.name, is_needed=self._is_short(vehicle.name, flight, route))) or (
-            record.rejected and _is_same(record.rejected.route, route)
-        ):
+        elif route and self._is_short(vehicle.name, flight, route):
+            self._ask_for_battery(vehicle.name, flight)
+            record.proposal = None
+        elif record.rejected and _goes_the_same_way(record.rejected, route):
             record.proposal = None
         elif is_automatic or is_covered:
             by = record.approval.by if record.approval and not is_automatic else None
@@ -192,19 +197,14 @@ class Controller:
 
     def _is_short(self, name: str, flight: FlightStatus, route: Route) -> bool:
         """On its pad, with too little charge. If its battery is fresh, its gate is left to explain."""
-        if (
-            not self.routes
-            or flight.airborne
-            or flight.spare_s is None
-            or (flight.battery_percent or 0) >= FRESH_PERCENT
-        ):
+        is_used = not flight.airborne and (flight.battery_percent or 0) < FRESH_PERCENT
+        if not is_used or not self.routes or flight.spare_s is None:
             return False
         return self.routes.charge_s(name, route) > flight.spare_s + 1
 
-    def _want_battery(self, name: str, *, is_needed: bool) -> bool:
-        if is_needed:
-            self.needing_batteries.add(name)
-        return is_needed
+    def _ask_for_battery(self, name: str, flight: FlightStatus) -> None:
+        if flight.battery_percent is not None and flight.battery_percent < FRESH_PERCENT:
+            self.needing_batteries.setdefault(name, flight.battery_percent)
 
     def needs_battery(self, name: str) -> bool:
         """A ferry, for its next flight. Any other aircraft, to be of use at all."""
@@ -215,16 +215,10 @@ class Controller:
         return name in self.needing_batteries or (is_low and not (intent and intent.is_ferry))
 
     def _propose(self, name: str, record: Record, intent: Intent, route: Route | None) -> None:
-        def is_this(other: Proposal | None) -> bool:
-            pairs = zip(other.schedule, intent.schedule, strict=False) if other else ()
-            is_as_long = other is not None and len(other.schedule) == len(intent.schedule)
-            return bool(
-                other and is_as_long and _is_same(other.route, route) and all(are_alike(*each) for each in pairs)
-            )
-
-        if is_this(record.rejected):
+        old = record.proposal
+        if record.rejected and _goes_the_same_way(record.rejected, route):
             record.proposal = None
-        elif not is_this(record.proposal):
+        elif not old or not _are_same([old.route, *old.schedule], [route, *intent.schedule]):
             served = dict.fromkeys(stop.area for each in intent.schedule for stop in each.stops if stop.area)
             reason = f"sorties in turn to {', '.join(served)}"[:500] if served else intent.reason
             mark = digest(f"{name} {route} {intent.schedule}".encode())[:12]
@@ -361,6 +355,7 @@ class Controller:
         )
         self._retry_s.pop(name, None)
         self.learnt.pop(name, None)
+        self.needing_batteries.pop(name, None)
         self._send(
             vehicle, "fly" if route else "return", route, intent or Intent((), "it has nowhere to be"), by, resume=True
         )
@@ -372,3 +367,17 @@ def _approval(by: str, routes: Iterable[Route]) -> Approval:
 
 def _is_same(old: Route | None, new: Route | None) -> bool:
     return are_alike(old, new) if old and new else old is new
+
+
+def _are_same(old: list[Route | None], new: list[Route | None]) -> bool:
+    return len(old) == len(new) and all(map(_is_same, old, new))
+
+
+def _goes_the_same_way(rejected: Proposal, route: Route | None) -> bool:
+    """At whatever height, since an operator who has said no to a place must not be asked again for each layer."""
+    if not rejected.route or not route:
+        return rejected.route is route
+    return len(rejected.route.stops) == len(route.stops) and all(
+        old.place.distance_m(new.place) <= 2 * SAME_PAD_M
+        for old, new in zip(rejected.route.stops, route.stops, strict=True)
+    )

@@ -121,8 +121,15 @@ def _due_s(coordinator: Coordinator, area: str, manifest: Manifest) -> float | N
 
 
 def _area_problem(coordinator: Coordinator, area: str) -> str:
-    decision = coordinator.dispatch.decision
-    return decision.unreachable.get(area) or decision.shortfalls.get(area, "") if decision else ""
+    if not (decision := coordinator.dispatch.decision):
+        return ""
+    if problem := decision.unreachable.get(area) or decision.shortfalls.get(area):
+        return problem
+    ferries = [name for tour in decision.tours if area in tour.areas for name in tour.ferries]
+    if not ferries or _ferry_period_s(coordinator, area):
+        return ""
+    is_proposed = any(coordinator.dispatch.controller.record(name).proposal for name in ferries)
+    return "its ferry waits for approval" if is_proposed else "no ferry is cleared to fly"
 
 
 def fleet_view(coordinator: Coordinator) -> FleetView:
@@ -168,7 +175,7 @@ def fleet_view(coordinator: Coordinator) -> FleetView:
 
 
 def _item_row(coordinator: Coordinator, listing: Listing, manifest: Manifest, planned: dict[str, set[str]]) -> ItemRow:
-    world, fleet = coordinator.world, coordinator.fleet
+    world, fleet, decision = coordinator.world, coordinator.fleet, coordinator.dispatch.decision
     whereabouts = []
     for area, near in world.hops.items() if world else ():
         if listing.area in (None, area):
@@ -177,6 +184,7 @@ def _item_row(coordinator: Coordinator, listing: Listing, manifest: Manifest, pl
                 held |= fleet[name].held(manifest.id)
             is_wanted = any(want.name == listing.name for name in near for want in fleet[name].wants)
             is_planned = listing.urgent or is_wanted or any(manifest.id in planned.get(name, ()) for name in near)
+            is_planned &= not decision or area not in decision.unreachable
             share = (held & manifest.all_segments).bit_count() / len(manifest.hashes) if manifest.hashes else 1
             due_s = _due_s(coordinator, area, manifest) if share < 1 and is_planned else None
             whereabouts.append(Whereabouts(area=area, share=share, planned=is_planned, due_s=due_s))

@@ -3,6 +3,7 @@
 import itertools
 import json
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from coordinator.movement.controller import Controller, Intent, Refused, Vehicle
 from coordinator.movement.posts import Hoverer, assign
 from coordinator.movement.records import Records
 from coordinator.movement.routes import Aircraft, Routes
+from coordinator.movement.separation import Separation, may_meet
 from coordinator.movement.traffic import Traffic, clear_route
 from coordinator.planning.planner import Planner
 from coordinator.service.dispatch import Dispatch
@@ -157,6 +159,7 @@ def test_only_the_move_that_was_shown_is_approved():
 def test_a_rejected_move_is_not_proposed_again():
     office = Office()
     office.controller.reject("one", "operator", None)
+    office.controller.routes = routes_for(one=home(0, 1530))  # so that it would be at another altitude
     assert (office.hear().proposal, office.orders) == (None, [])
 
 
@@ -203,3 +206,27 @@ def test_the_tours_are_planned_again_without_a_ferry_that_has_missed_its_laps():
 
     assert sorted(tour.areas for tour in tours(1, *ferries)) == [["a"], ["b"]]
     assert [(tour.ferries, sorted(tour.areas)) for tour in tours(5000, ferries[1])] == [(("ferry1",), ["a", "b"])]
+
+
+def test_lines_may_meet_exactly_when_points_along_them_come_near():
+    chance, found = np.random.default_rng(1), []
+    for _ in range(150):
+        ends = chance.uniform((-80, -80, 0), (80, 80, 40), (2, 2, 3))
+        ends[1, 1] = ends[1, 0] + ends[0, 1] - ends[0, 0] if chance.random() < 0.2 else ends[1, 1]  # parallel
+        lines = [(tuple(Position(place=ORIGIN.moved(x, y), altitude_amsl_m=z) for x, y, z in leg),) for leg in ends]
+        ours, theirs = (np.linspace(*leg, 150) / (30, 30, 10) for leg in ends)
+        nearest = np.linalg.norm(ours[:, None] - theirs[None], axis=-1).min()
+        found.append(may_meet(*lines, Separation(15, 10)))
+        assert found[-1] == (nearest < 1) or abs(nearest - 1) < 0.02
+    assert 20 < sum(found) < 130
+
+
+def test_one_that_has_asked_for_a_battery_stays_put_until_it_has_one():
+    office = Office()
+    office.controller.intents = {"one": Intent(stops((100, 0)), "a sortie", is_ferry=True, swap=True)}
+    office.hear(authority="auto", launch="auto", battery_percent=60, spare_s=500)
+    office.controller.intents = {"one": Intent(stops((50, 0)), "a shorter one", is_ferry=True)}
+    office.hear(battery_percent=64)
+    assert office.controller.needs_battery("one") and office.orders == []
+    office.hear(battery_percent=100)
+    assert not office.controller.needs_battery("one") and len(office.orders) == 1
