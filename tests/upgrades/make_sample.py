@@ -9,9 +9,11 @@ import tempfile
 import time
 from pathlib import Path
 
+from coordinator.mission.survey import survey
 from skycache.protocol.envelopes import Hello, Welcome
-from tests.support.cockpit import Cockpit, route
+from tests.support.cockpit import Cockpit
 from tests.support.fleet import mission, running_fleet
+from tests.support.hills import ground, hill, mission_over
 from tests.support.http import until
 from tests.support.origin import Origin
 
@@ -33,8 +35,9 @@ def main(folder, out):
         hello = Hello(wants=tuple(offers)).model_dump_json().encode()
         (folder / "hello.json").write_bytes(hello)
         (folder / "welcome.json").write_bytes(fleet.call("base", "near", "POST", "/v1/exchange", hello))
-    cockpit = Cockpit()
-    cockpit.order(route((50, 0), (0, -50)))
+    cockpit = Cockpit(terrain=(terrain := ground(hill(100, -60, 25, 60), reach_m=600)))
+    charts = survey(mission_over({"East": (150, -100)}), terrain).charts
+    assert cockpit.order(charts.route("ferry-0", ("East",), [10])).outcome == "accepted"
     (folder / "gate.json").write_text(cockpit.gate.memory.model_dump_json())
     (folder / "order.json").write_text(cockpit.last_order.model_dump_json())
     shutil.copytree(folder, out, ignore=shutil.ignore_patterns("log.txt", "to publish", "*-shm", "*-wal"))

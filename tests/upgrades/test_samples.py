@@ -10,6 +10,8 @@ from urllib.parse import quote
 import pytest
 
 from coordinator.mission.file import read_mission
+from coordinator.movement.records import Records
+from coordinator.movement.separation import lines_of
 from onboard.flight.memory import Memory
 from sitl.processes import SKYCACHE, Ports, Process
 from skycache.errors import UserError
@@ -97,3 +99,11 @@ def test_what_is_newer_is_refused_untouched(sample):
     assert {file: file.read_bytes() for file in sample.rglob("*") if file.is_file()} == before
     with pytest.raises(ValueError, match="format"):
         Welcome.model_validate_json((sample / "welcome.json").read_text().replace("{", '{"format": 99,', 1))
+
+
+def test_the_first_releases_orders_and_pauses_are_remembered():
+    order = json.loads((Path(__file__).with_name("samples") / "1/order.json").read_text())
+    standing = {"number": 3, "action": "fly", "route": order["route"], "area": None, "boot": "b", "expires_s": 9}
+    stored = json.dumps({"dockets": {"ferry": {"standing": standing, "paused_by": "operator"}}})
+    record = Records.model_validate_json(stored).aircraft["ferry"]
+    assert record.paused_by == "operator" and [len(line) for line in lines_of(record.flying)] == [3]
