@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
         print_table(headings, (_row(*pair) for pair in forecast.communities.items()))
         if forecast.sorties:
             print(
-                f"\n{len(forecast.sorties)} different sorties. A day round the clock takes "
+                f"\nDifferent sorties: {len(forecast.sorties)}. A day round the clock takes "
                 f"{forecast.flight_hours_per_day:g} hours of flight, "
                 f"on {forecast.batteries_per_day:.0f} battery charges."
             )

@@ -29,6 +29,7 @@ class ForecastSortie(Message):
     greatest_height_m: float | None
     first_takeoff_s: float
     flights_per_day: float
+    laps: int = 1  # of a tour, on one battery. `track` has one of them, and the figures count all.
 
 
 class Service(Message):

@@ -26,7 +26,7 @@ from skycache.geo.band import Band
 from skycache.geo.costs import MARGIN
 from skycache.geo.terrain import Terrain
 from skycache.protocol.plans import Route
-from skycache.protocol.tracks import track
+from skycache.protocol.tracks import lap_end, track
 
 DAY_S = 86_400
 
@@ -38,6 +38,7 @@ class _Flight(NamedTuple):
     flight_s: float
     is_fresh: bool  # its battery
     contacts: list[Contact]
+    laps: int = 1
 
 
 def _sorties(world: World, charts: RouteCharts, service: ferry_service.Service) -> tuple[list[_Flight], dict[str, str]]:
@@ -73,7 +74,7 @@ def _laps(charts: RouteCharts, tour: Tour, traffic: list[Traffic], warnings: lis
             turn * tour.lap_s / len(tour.ferries), DAY_S, flight_s + routes.flight.swap_s + TURNAROUND_S + BOOT_S
         ):
             later = [each.later(float(takeoff_s)) for each in met]
-            yield _Flight(ferry, route, float(takeoff_s), min(flight_s, DAY_S - float(takeoff_s)), True, later)
+            yield _Flight(ferry, route, float(takeoff_s), min(flight_s, DAY_S - float(takeoff_s)), True, later, count)
 
 
 def _carried(world: World, tour: Tour) -> Iterator[Contact]:
@@ -92,6 +93,13 @@ def _described(name: str, flights: Sequence[_Flight], charts: RouteCharts) -> Fo
     routes, (aircraft, route, first_s, *_) = charts.routes, flights[0]
     waypoints = track(route, routes.costs(aircraft))
     legs = list(itertools.pairwise(each.position for each in waypoints))
+    first = next(at for at, each in enumerate(waypoints) if each.stop == 0)
+    last, more = first if route.once else waypoints.index(lap_end(waypoints, route)), flights[0].laps - 1
+    flown = legs + legs[first:last] * more
+    flight_s, charge_s = (
+        whole + more * (ended - begun)
+        for whole, begun, ended in zip(*(waypoints[at].reached for at in (-1, first, last)), strict=True)
+    )
     heights_m = []
     if routes.terrain and route.pad:
         band = Band.of(routes.terrain, routes.aircraft[aircraft].bounds, route.pad)
@@ -112,14 +120,15 @@ def _described(name: str, flights: Sequence[_Flight], charts: RouteCharts) -> Fo
         track=[each.position for each in waypoints],
         holds_s=[each.hold_s for each in waypoints],
         speed_m_s=route.speed_m_s,
-        distance_m=round(sum(start.across_m(end) for start, end in legs)),
-        climb_m=round(sum(max(0, end.altitude_amsl_m - start.altitude_amsl_m) for start, end in legs)),
-        flight_s=round(waypoints[-1].reached.flight_s),
-        battery_percent=round(100 * MARGIN * waypoints[-1].reached.charge_s / routes.flight.endurance_s),
+        distance_m=round(sum(start.across_m(end) for start, end in flown)),
+        climb_m=round(sum(max(0, end.altitude_amsl_m - start.altitude_amsl_m) for start, end in flown)),
+        flight_s=round(flight_s),
+        battery_percent=round(100 * MARGIN * charge_s / routes.flight.endurance_s),
         least_clearance_m=round(min(heights_m), 1) if heights_m else None,
         greatest_height_m=round(max(heights_m), 1) if heights_m else None,
         first_takeoff_s=round(first_s),
         flights_per_day=len(flights),
+        laps=flights[0].laps,
     )
 
 

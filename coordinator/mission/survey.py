@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from coordinator.mission.file import Mission, MissionNode
@@ -89,6 +90,27 @@ def _about_heights(mission: Mission, terrain: Terrain | None, pads: dict[str, La
     return []
 
 
+def _about_settings(mission: Mission) -> Iterator[str]:
+    flight, ferries = mission.flight, [node for node in mission.node if node.role == "ferry"]
+    if ferries and not any(node.role == "ground" for node in mission.node):
+        yield "the mission has no ground node, so nothing can be published for its ferries to bring; add one"
+    if carried := [node.name for node in ferries if not node.autopilot]:
+        yield (
+            f"{_some(carried)}: it has no autopilot, so the forecast has someone carry it round at speed_m_s, "
+            "whatever the ground; give it one to see its sorties"
+        )
+    if hovering := [node.name for node in mission.node if node.autopilot and node.role == "anchor"]:
+        yield f"{_some(hovering)}: an anchor that hovers takes a battery for each flight, which the forecast leaves out"
+    if not flight or len(carried) == len(ferries):
+        return
+    if flight.authority == "off":
+        yield 'authority is off, so NOTHING WILL FLY; the forecast is for authority = "approve" or "auto"'
+    elif flight.launch == "never":
+        yield 'launch is never, so a pilot must take off each time; the forecast is for launch = "approved" or "auto"'
+    if flight.speed_m_s > flight.top_speed_m_s:
+        yield f"speed_m_s is above top_speed_m_s, so ferries fly at {flight.top_speed_m_s:g} m/s; raise that too"
+
+
 def _charts(
     mission: Mission, settings: CoordinatorSettings, terrain: Terrain | None, origin: LatLon, warnings: list[str]
 ) -> RouteCharts | None:
@@ -149,7 +171,7 @@ def _links(mission: Mission, terrain: Terrain | None) -> dict[str, set[str]]:
 
 
 def survey(mission: Mission, terrain: Terrain | None) -> Survey:
-    settings, warnings = CoordinatorSettings.model_validate(coordinator_table(mission)), list[str]()
+    settings, warnings = CoordinatorSettings.model_validate(coordinator_table(mission)), list(_about_settings(mission))
     homes = (
         mission.home_of(node) for role in ("ground", "ferry", "anchor") for node in mission.node if node.role == role
     )

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,11 +18,13 @@ from skycache.geo.places import FlatMap, LatLon, Position, Way
 from skycache.geo.profile import Lane, room
 from skycache.geo.router import way_over
 from skycache.geo.terrain import MAST_M, Terrain
+from skycache.geo.terrain_hgt import tile_name
 
 WELL_WITHIN = 0.9  # of a radio's range
 _FARTHEST_SHIFT_M = 300  # of a stop, from where it was wanted
 _SHIFT_STEP_M = 4
 _KNOWN_WITHIN_M = 300  # a place's height says something about the ground this near
+_LEAST_ROOM_M = 10
 _WANDER_M = 2  # of a home's altitude
 
 _T = TypeVar("_T")
@@ -98,22 +100,25 @@ class OverTerrain(_Airways):
     def _stop(self, goal: Goal, site: Site | None, lane: Lane) -> Position:
         band, ground_amsl_m = self.band, self.terrain.ground_amsl_m(site.place if site else goal.place)
         if math.isnan(ground_amsl_m):
-            raise Unroutable("the terrain has no data there; add a tile that covers it, in an edition with no voids")
-        is_open = False
+            tile = tile_name(site.place if site else goal.place)
+            raise Unroutable(f"the terrain has no data there; add the tile {tile}, or an edition of it with no voids")
+        nearest_m = math.inf
         for place in self._places_near(goal.place, site):
             _, bottom_m, top_m = map(float, room(band, lane, *map(np.array, place)))
             if bottom_m + 1 <= top_m:
-                is_open, usual_m = True, self.terrain.ground_amsl_m(place) + self.flight.height_m
+                usual_m = self.terrain.ground_amsl_m(place) + self.flight.height_m
                 for altitude_m in (min(max(usual_m, bottom_m + 0.5), top_m - 0.5), bottom_m + 0.5):
                     stop = Position(place=place, altitude_amsl_m=round(altitude_m, 1))
                     if self._reaches(stop, site) and (not site or self.terrain.is_in_sight(stop, site.antenna)):
                         return stop
+                    nearest_m = min(nearest_m, stop.distance_m(site.antenna) if site else 0)
         highest_m = min(band.ceiling_m, WELL_WITHIN * self.range_m)
         raise Unroutable(
             self._beyond_the_limits(ground_amsl_m, band.clearance_m + 10, highest_m)
             or (
-                "no place that is clear of the ground is in radio reach; lower clearance_m, or use a longer radio"
-                if is_open
+                f"the nearest that a ferry may hover is {nearest_m:.0f} m from its anchor; that needs "
+                f"line of sight and a range_m of {math.ceil(nearest_m / WELL_WITHIN)}, or else a lower clearance_m"
+                if math.isfinite(nearest_m)
                 else "the ground is too steep there, or partly unknown; raise ceiling_above_ground_m, or use finer data"
             )
         )
@@ -121,17 +126,36 @@ class OverTerrain(_Airways):
     def _way(self, start: Position, end: Position, lane: Lane) -> Way | None:
         return way_over(self.band, self.airspace, self.costs, start, end, lane)
 
+    def _why_no_way(self, stop: Position) -> str:
+        """What blocks the straight way, since no way round that was found."""
+        if (corners := self.airspace.path(self.pad.place, stop.place)) is None:
+            return "no way there keeps inside the fence; redraw it"
+        legs = (self.band.samples(*leg)[:2] for leg in itertools.pairwise((self.pad.place, *corners, stop.place)))
+        degrees = [np.concatenate(axis) for axis in zip(*legs, strict=True)]
+        ground_m, bottom_m, top_m = room(self.band, Lane(), *degrees)
+        worst = int(np.nan_to_num(bottom_m - top_m, nan=math.inf).argmax())
+        place = LatLon(*(float(axis[worst]) for axis in degrees))
+        if math.isnan(ground_m[worst]):
+            return f"the terrain has no data on the way, at {place}, and no way round was found; add data for there"
+        if why := self._beyond_the_limits(float(ground_m.max()), self.band.clearance_m + 10, math.inf):
+            return why.replace("its ground is", "the ground on the way is")
+        _, *free = room(replace(self.band, lowest_amsl_m=-math.inf), Lane(), *degrees)
+        if free[0][worst] < free[1][worst] and bottom_m[worst] > top_m[worst]:
+            return f"the ground on the way, at {place}, is too far below the pad; lower floor_above_home_m"
+        needed_m = 10 * math.ceil((self.band.ceiling_m + max(0, bottom_m[worst] - top_m[worst]) + _LEAST_ROOM_M) / 10)
+        return (
+            f"the ground on the way is too steep for the band, as at {place}, and no way round was found; "
+            f"raise ceiling_above_ground_m to about {needed_m}, or use finer terrain"
+        )
+
     def lay(
         self, goals: Sequence[tuple[Goal, Site | None]], lane: Lane, *, once: bool
     ) -> tuple[list[Position], list[Way]]:
         """The stops, and the ways to them and between them. Two with no way between them are joined past the pad."""
         stops = [self._stop(goal, site, lane) for goal, site in goals]
         ways = [self._way(self.pad, stop, lane) for stop in dict.fromkeys(stops)]
-        if None in ways:
-            raise Unroutable(
-                "no way there keeps inside the fence, over known ground, and within the limits of height; "
-                "widen the fence, fill the terrain's voids, or raise the ceiling"
-            )
+        if blocked := [stop for stop, way in zip(dict.fromkeys(stops), ways, strict=True) if not way]:
+            raise Unroutable(self._why_no_way(blocked[0]))
         return stops, list(filter(None, (*ways, *(self._way(*pair, lane) for pair in _pairs(stops, once=once)))))
 
     def lead_in(self, start: Position, stop: Position, highest_amsl_m: float, lane: Lane) -> Way | None:

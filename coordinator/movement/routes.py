@@ -66,15 +66,17 @@ class Routes:
         if ground_amsl_m is None:
             raise Unroutable("its autopilot has no home position yet")
         if math.isnan(ground_amsl_m):
-            raise Unroutable("the terrain has no data at its pad; add a tile that covers it, or move the aircraft")
+            raise Unroutable(f"the terrain has no data at the pad of {name}; add a tile that has, or move it")
         apart_m = flight.separation_m + SAME_PAD_M
         for other, each in self.aircraft.items():
             if other != name and each.pad.distance_m(place) <= apart_m:
-                raise Unroutable(f"its pad is within {apart_m:g} m of {other}'s; move one of them")
+                raise Unroutable(
+                    f"the pads of {name} and {other} are within {apart_m:g} m (separation_m, and GPS); move one"
+                )
         keep_out = self._keep_out(name, flight.separation_m + _PLANNING_MARGIN_M)
         airspace = Airspace(place, bounds.zones, bounds.margin_m + _PLANNING_MARGIN_M, keep_out)
         if not airspace.permits(place):
-            raise Unroutable("its pad is outside the fence, or within its margin; move one of them")
+            raise Unroutable(f"the pad of {name} is outside the fence, or within its margin; move it")
         common = flight, self.range_m, Position(place=place, altitude_amsl_m=ground_amsl_m), bounds, airspace
         if self.terrain:
             return OverTerrain(*common, self.costs(name), self.terrain)

@@ -50,10 +50,12 @@ class Network:
         """On the nearest leg, or on the one given."""
         if not self._legs:
             return None
+        if not leg and (linked := self._links.get(position)):  # a waypoint may also lie on another line, over a pad
+            return Foot(position, (position, next(iter(linked))), 0)
         spans, offsets = self._ends - self._starts, points(self._flat, [position]) - self._starts
         shares = np.clip((spans * offsets).sum(axis=1) / np.maximum((spans**2).sum(axis=1), 1e-9), 0, 1)
         off_m = np.linalg.norm(offsets - shares[:, None] * spans, axis=1)
-        at = self._legs.index(leg) if leg else int(off_m.argmin())
+        at = self._legs.index(leg if leg in self._legs else leg[::-1]) if leg else int(off_m.argmin())
         start, end = self._legs[at]
         nearest = start.toward(end, float(shares[at]))
         nearest = next((each for each in (start, end) if each.distance_m(nearest) < _SAME_M), nearest)

@@ -48,7 +48,7 @@ def track(route: Route, costs: Costs) -> list[Waypoint]:
         for leg in legs:
             spent = total((spent, costs.between(*leg), costs.landing(0) if leg[1] == route.pad else Cost()))
             waypoints.append(Waypoint(leg[1], 0, None, spent))
-        waypoints[-1] = waypoints[-1]._replace(hold_s=hold_s, stop=stop)
+        waypoints[-1] = waypoints[-1]._replace(position=goal, hold_s=hold_s, stop=stop)
         spent = total((spent, hover(hold_s)))
     return waypoints
 

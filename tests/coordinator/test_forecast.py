@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tomli_w
 
+from coordinator.mission.file import Mission
 from coordinator.mission.forecaster import forecast_of
 from skycache.geo.terrain_files import write_terrain
 from tests.support.cockpit import HOME, HOME_AMSL_M
@@ -64,7 +65,7 @@ def test_it_keeps_out_of_a_void_and_says_so_where_there_is_no_way():
     assert aside_m(sortie) > 300 and np.isfinite(heights_m(void(300), sortie.track)).all()
     mission = mission_over({"Beyond": (2000, 0), "Within": (1000, 0), "West": (-900, 0)})
     why = forecast_of(mission, void(9000)).unreachable
-    assert list(why) == ["Beyond", "Within"] and "voids" in why["Beyond"] and "no data there" in why["Within"]
+    assert list(why) == ["Beyond", "Within"] and "no data" in why["Beyond"] and "no data there" in why["Within"]
 
 
 def test_a_no_fly_zone_over_a_village_moves_the_stop_and_one_on_the_way_is_flown_round():
@@ -152,3 +153,34 @@ def test_six_villages_of_the_tumut_valley_are_served_in_time(shared):
     assert list(forecast["unreachable"]) == ["Far Hut"] and forecast["warnings"] == []
     gaps_s = [each["longest_gap_s"] for each in forecast["communities"].values() if each["served_by"] == "ferry"]
     assert len(gaps_s) == 6 and max(gaps_s) <= 90 * 60
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_no_ground_node_a_tour_begins_above_the_pad_and_the_operator_is_warned(seed):
+    table = mission_table({"A": (700, 300), "B": (-300, 500)})
+    forecast = forecast_of(Mission.model_validate(table | {"node": table["node"][1:]}), rolling(seed))
+    assert forecast.unreachable == {} and "no ground node" in forecast.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("flight", "warning"),
+    [
+        ({"authority": "off"}, "authority is off"),
+        ({"speed_m_s": 20}, "top_speed_m_s"),
+        ({"launch": "never"}, "a pilot"),
+    ],
+)
+def test_a_setting_that_would_spoil_the_forecast_is_named(flight, warning):
+    assert any(warning in each for each in forecast_of(mission_over(EAST, **flight), rolling(0)).warnings)
+
+
+def test_the_hours_of_a_tour_add_up():
+    forecast = forecast_of(mission_over({"A": (700, 300)}), rolling(0))
+    [lap] = forecast.sorties
+    assert lap.flights_per_day * lap.flight_s / 3600 == pytest.approx(forecast.flight_hours_per_day, rel=0.02)
+    assert lap.laps > 1 and lap.distance_m > 1000 * lap.laps and 50 < lap.battery_percent <= 70
+
+
+def test_a_cliff_is_named_as_the_cause():
+    why = forecast_of(mission_over(EAST), ground(lambda x, y: 400.0 * (x > 1000))).unreachable["East"]
+    assert "too steep" in why and "void" not in why

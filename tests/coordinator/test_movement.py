@@ -102,7 +102,7 @@ def test_no_route_passes_over_anothers_pad_or_shares_its_layer(wishes):
     ("point", "start", "why"),
     [
         ((900, 0), home(0), "outside the fence"),
-        ((0, 50), home(110), "its pad is within"),
+        ((0, 50), home(110), "the pads of one and other"),
         ((0, 50), home(0, 1300), "raise ceiling_above_home_m to 270"),
     ],
 )
