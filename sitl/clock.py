@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import uvloop
 
 _STEP_S = 0.05  # of mission time
-_LATEST_S = 0.25  # how late a timer may be before the clock waits for it
+LATEST_S = 0.25  # how late a timer may be before the clock waits for it
 _LEAD, _SPEED, _FIRST_SLOT = range(3)
 _FILE_BYTES = 4096
 
@@ -52,8 +52,9 @@ class Clock:
         return real_s() + self._shared[_LEAD]
 
     def real_delay_s(self, delay_s: float) -> float:
+        """A step late, so that a process seldom wakes in vain, and finds several timers due when it does."""
         speed = self._shared[_SPEED]
-        return delay_s if speed == 1 else max(delay_s, _STEP_S / 2) / speed
+        return delay_s if speed == 1 or delay_s <= 0 else (delay_s + _STEP_S) / speed
 
     def vacate(self, name: str) -> int:
         """The slot of a process that is about to start, or has been killed. The clock does not wait for it."""
@@ -72,8 +73,8 @@ class Clock:
 
         def step(last_s: float) -> None:
             now_s, lead_s = real_s(), shared[_LEAD]
-            allowed_s = min(shared[_FIRST_SLOT : _FIRST_SLOT + len(self._slots)]) + _LATEST_S - now_s
-            stride_s = min(2 * speed * (now_s - last_s), _LATEST_S)
+            allowed_s = min(shared[_FIRST_SLOT : _FIRST_SLOT + len(self._slots)]) + LATEST_S - now_s
+            stride_s = min(2 * speed * (now_s - last_s), LATEST_S)
             shared[_LEAD] = max(lead_s, min(lead_s + stride_s, (speed - 1) * (now_s - began_s), allowed_s))
             if shared[_SPEED] > 1:
                 loop.really_later(_STEP_S / speed, partial(step, now_s))

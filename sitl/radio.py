@@ -13,15 +13,18 @@ from collections.abc import Callable
 from skycache.config.address import Address
 from skycache.runtime.daemon import Tasks
 
+BURST_S = 0.05
 _PIECE_BYTES = 64 << 10
-_BURST_S = 0.05
+_CONNECTING_S = 7  # then a close stands for the caller's own timeout, which cannot fire on loopback
 _FORGOTTEN_S = 10  # a connection that has been cut this long ends when its link comes back
 
 Pair = frozenset[str]
 
 
 class Radio:
-    def __init__(self, in_reach: Callable[[str, str], bool], bytes_per_s: float) -> None:
+    def __init__(self, in_reach: Callable[[str, str], bool], bytes_per_s: float, burst_s: float = BURST_S) -> None:
+        """`burst_s` is how late the relay may wake and still give the whole rate."""
+        self._burst_s = burst_s
         self.in_reach, self.bytes_per_s = in_reach, bytes_per_s
         self.carried_bytes: Counter[Pair] = Counter()
         self.tamper: Callable[[str, str, bytes], bytes] = lambda sender, receiver, data: data
@@ -42,8 +45,12 @@ class Radio:
         self, caller: str, callee: str, address: Address, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
         with contextlib.suppress(OSError), contextlib.closing(writer):
-            if not self.in_reach(caller, callee):  # its SYN is lost, and the close stands for its own timeout
+            if not self.in_reach(caller, callee):  # its SYN is lost, and sent again
                 await asyncio.sleep(1)
+            if not self.in_reach(caller, callee):  # it hears nothing until it gives up
+                async with asyncio.timeout(_CONNECTING_S):
+                    while await reader.read(_PIECE_BYTES):
+                        pass
                 return
             far_reader, far_writer = await asyncio.open_connection(*address, limit=_PIECE_BYTES)
             # Otherwise the kernel would soak up whole segments, and a sender could not tell how far it had got.
@@ -66,7 +73,9 @@ class Radio:
         with contextlib.suppress(OSError):
             while data := await reader.read(_PIECE_BYTES):
                 now_s = time.monotonic()
-                self._free_s[pair] = max(self._free_s.get(pair, 0), now_s - _BURST_S) + len(data) / self.bytes_per_s
+                self._free_s[pair] = (
+                    max(self._free_s.get(pair, 0), now_s - self._burst_s) + len(data) / self.bytes_per_s
+                )
                 await asyncio.sleep(max(0, self._free_s[pair] - now_s))
                 if await self._silence_s(sender, receiver) > _FORGOTTEN_S or writer.is_closing():
                     return

@@ -19,11 +19,11 @@ from coordinator.mission.provision import Table, provision, write_table
 from coordinator.settings import OperatorSettings
 from sitl.autopilot.battery import Battery
 from sitl.backends import Backend, Pad
-from sitl.clock import Clock, real_s
+from sitl.clock import LATEST_S, Clock, real_s
 from sitl.ground import height_or
 from sitl.observer import Observer, Seen
 from sitl.processes import PYTHON, Ports, Process, stop_all
-from sitl.radio import Radio
+from sitl.radio import BURST_S, Radio
 from skycache.config.address import Address
 from skycache.config.settings import merged, read_table, validated
 from skycache.errors import UserError
@@ -87,7 +87,7 @@ class Testbed:
         self._base = next((node.name for node in mission.node if node.role == "ground"), COORDINATOR)
         if connections is None and (flying := [self.pads[node.name] for node in mission.node if node.autopilot]):
             connections = await self._launch(flying)
-        self.radio = Radio(self.in_reach, mission.radio.rate_bytes)
+        self.radio = Radio(self.in_reach, mission.radio.rate_bytes, LATEST_S if self.world else BURST_S)
         self.configs = provision(mission, self.folder)
         for node in mission.node:
             self.configure(
