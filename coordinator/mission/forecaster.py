@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,9 +58,23 @@ def _sorties(world: World, charts: RouteCharts, service: ferry_service.Service) 
     return flights, ferry_service.shortfalls(world, service, sorties)
 
 
+def _with_full_holds(world: World, charts: RouteCharts, tour: Tour) -> Tour:
+    """The longest that the battery allows, and that keep `longest_gap` if the shortest do."""
+    physics, hold_s = world.physics, world.physics.longest_hold_s
+    is_kept = cycle_s(tour, physics) <= physics.longest_gap_s * len(tour.ferries)
+    while hold_s > physics.least_hold_s:
+        longer = replace(tour, visits=tuple(visit._replace(hold_s=hold_s) for visit in tour.visits))
+        if charts.timed(longer) and not (
+            is_kept and cycle_s(longer, physics) > physics.longest_gap_s * len(tour.ferries)
+        ):
+            return longer
+        hold_s /= 2
+    return tour
+
+
 def _laps(charts: RouteCharts, tour: Tour, traffic: list[Traffic], warnings: list[str]) -> Iterator[_Flight]:
     routes = charts.routes
-    for turn, ferry in enumerate(ferry for ferry in tour.ferries if charts.flies(ferry)):
+    for turn, ferry in enumerate(tour.ferries):
         try:
             route = clear_route(routes, Traffic(ferry, []), charts.lap_goals(ferry, tour), traffic)
         except Busy as error:
@@ -189,12 +204,13 @@ def forecast_of(mission: Mission, terrain: Terrain | None) -> Forecast:
     met = [
         each
         for tour in tours
-        if not (charts and any(map(charts.flies, tour.ferries)))
+        if not (charts and all(map(charts.flies, tour.ferries)))
         for each in _carried(world, tour)
     ]
-    for tour in tours if charts else ():
+    for tour in tours:
         with contextlib.suppress(Unroutable):
-            flights += _laps(charts, tour, traffic, warnings) if charts else ()
+            if charts and all(map(charts.flies, tour.ferries)):
+                flights += _laps(charts, _with_full_holds(world, charts, tour), traffic, warnings)
     shortfalls = shortfalls or ferry_service.shortfalls(world, service, ())
     met = joined(
         each for each in (*met, *(each for flight in flights for each in flight.contacts)) if each.from_s < DAY_S

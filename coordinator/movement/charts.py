@@ -92,8 +92,13 @@ class RouteCharts:
             return str(error)
         endurance_s = 60 * math.ceil(routes.flight.endurance_s * least_s / max(1, self.fresh_s(ferry)) / 60)
         distance_m = routes.aircraft[ferry].pad.distance_m(goals[-1].place)
+        costs = routes.costs(ferry)
+        wind = f" at {costs.speed_m_s:g} m/s against a wind of {costs.wind_m_s:g}" if costs.wind_m_s else ""
+        if costs.wind_m_s >= costs.speed_m_s:
+            return f"a ferry makes no way{wind}; raise speed_m_s"
         return (
-            f"it is {distance_m / 1000:.1f} km away, and there and back takes {format_duration(least_s * MARGIN)} of "
+            f"it is {distance_m / 1000:.1f} km away{wind}, and there and back "
+            f"takes {format_duration(least_s * MARGIN)} of "
             f"battery, where a fresh one has {format_duration(self.fresh_s(ferry) * MARGIN)} above its reserve; "
             f"it would take an endurance of {endurance_s // 60}min, or a base nearer to it"
         )

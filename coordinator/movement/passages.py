@@ -16,6 +16,7 @@ from skycache.protocol.plans import Passage, Route, Timetable
 from skycache.protocol.tracks import each_second, lap_end, track
 
 MOST_PASSAGES = 24  # for one area
+_WATCHED = 8  # of those. The rest are in hand, so that a timetable need not be sent again for each one that passes.
 _JOINED_S = 2
 _LAST_S = 1e6
 
@@ -109,8 +110,8 @@ def timetable(by_ferry: Iterable[Iterable[Contact]], now_s: float, unix_s: float
 def is_news(old: Timetable, since_s: float, new: Timetable) -> bool:
     """Whether anchors should be told. The farther off a passage is, the more it may have moved."""
     for area in old.areas.keys() | new.areas.keys():
-        told_s = [each.from_s - since_s for each in old.areas.get(area, ()) if each.from_s > since_s]
-        due_s = [each.from_s for each in new.areas.get(area, ()) if each.from_s > 0]
+        told_s = [each.from_s - since_s for each in old.areas.get(area, ()) if each.from_s > since_s][:_WATCHED]
+        due_s = [each.from_s for each in new.areas.get(area, ()) if each.from_s > 0][:_WATCHED]
         if len(told_s) != len(due_s) or any(abs(a - b) > 2 + b / 100 for a, b in zip(told_s, due_s, strict=True)):
             return True
     return False

@@ -207,7 +207,9 @@ class Navigator:
                 else (self._entry(route, situation.position.place), 0)
             )
             try:
-                if mission := missions.flying(situation, first, held_s, self._limits.unattended_s):
+                # Once it has turned for home, it takes up a tour again only for a whole lap.
+                is_worth_it = is_known or missions.needed_s(situation, first) <= situation.charge_left_s
+                if is_worth_it and (mission := missions.flying(situation, first, held_s, self._limits.unattended_s)):
                     return mission, ""
                 why = "the battery is low"
             except Impossible as error:

@@ -1,5 +1,6 @@
 """A user's mission as a scenario, flown on the routes that its coordinator would give."""
 
+import logging
 import random
 from dataclasses import replace
 from pathlib import Path
@@ -8,12 +9,15 @@ from typing import Any
 from coordinator.mission.file import Mission, read_mission
 from coordinator.mission.ground import terrain_of
 from coordinator.mission.survey import survey
+from coordinator.planning.ferry.service import with_reach
 from coordinator.planning.world import Physics
 from sitl.simulator.fleet import Setting, Site
 from sitl.simulator.relief import Relief
 from skycache.config.settings import Size
 from skycache.errors import UserError
 from skycache.geo.places import FlatMap
+
+log = logging.getLogger(__name__)
 
 
 class Deployed(Relief):
@@ -66,7 +70,10 @@ def from_mission(path: Path) -> dict[str, Any]:
     mission = read_mission(path)
     if not any(node.role == "anchor" for node in mission.node):
         raise UserError(f"{path} has no anchor, so nobody would be served; add one for each community")
-    physics = survey(mission, terrain_of(mission)).world.physics
+    world = with_reach(survey(mission, terrain_of(mission)).world)
+    for name, why in world.unreachable.items():
+        log.warning("%s is out of reach: %s", name, why)
+    physics = world.physics
     same = (
         "tolerable_delay_s",
         "speed_m_s",

@@ -178,7 +178,8 @@ def test_the_hours_of_a_tour_add_up():
     forecast = forecast_of(mission_over({"A": (700, 300)}), rolling(0))
     [lap] = forecast.sorties
     assert lap.flights_per_day * lap.flight_s / 3600 == pytest.approx(forecast.flight_hours_per_day, rel=0.02)
-    assert lap.laps > 1 and lap.distance_m > 1000 * lap.laps and 50 < lap.battery_percent <= 70
+    assert lap.laps > 1 and lap.distance_m > 1000 * lap.laps and 40 < lap.battery_percent <= 70
+    assert [visit.hold_s for visit in lap.visits] == [120]
 
 
 def test_a_cliff_is_named_as_the_cause():

@@ -48,6 +48,12 @@ def mutated(data, changes):
     return data
 
 
+def is_in_a_path(text, path):
+    return any(
+        line.encode() not in path.read_bytes().split(b"\n") for line in text.splitlines() if str(EXAMPLES) in line
+    )
+
+
 @pytest.mark.parametrize("kind", READERS)
 @settings(max_examples=150)
 @given(changes=edits)
@@ -57,7 +63,8 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path_factory, kind, chang
     try:
         assert read(path) is not None
     except UserError as error:
-        assert changes and str(path) in str(error)
+        # Where the damage is to a mission's path of another file, that one is named.
+        assert changes and (str(path) in str(error) or (kind == "mission" and is_in_a_path(text, path)))
 
 
 @pytest.fixture(scope="module")

@@ -187,7 +187,8 @@ def test_each_eviction_policy_runs_in_a_real_node(origin, start_node, policy):
 
     def read_another():
         path, resource = origin.add(noise(100_000, len(origin.paths)))
-        assert [node.get(path).body for _ in range(3)] == [resource.body] * 3
+        # Only once: a newcomer is judged at its first read, and would lose to anything that has been read more.
+        assert node.get(path).body == resource.body
         return node.metric("evictions_total")
 
     until(read_another)

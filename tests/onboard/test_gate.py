@@ -16,7 +16,7 @@ from skycache.errors import UserError
 from skycache.geo import px4
 from skycache.protocol.plans import Order
 from skycache.protocol.reports import NodeTime
-from tests.support.cockpit import HOME, HOME_AMSL_M, NO_FLY, Cockpit, command_message, route
+from tests.support.cockpit import HOME, HOME_AMSL_M, NO_FLY, STEP_S, Cockpit, command_message, route
 
 HANDOVER = {"approved_by": "operator", "resume": True}
 
@@ -291,3 +291,11 @@ def test_whatever_happens_it_keeps_the_fence_and_never_overrules_the_pilot(steps
         and clearance_m(cockpit) > 0
     )
     assert overridden_s < math.inf or (not cockpit.commander.armed and math.dist(cockpit.at, (0, 0)) < 3)
+
+
+def test_with_no_charge_for_another_lap_it_lands_and_does_not_hover_at_the_base():
+    cockpit = Cockpit(**FIELD | {"endurance": 900})
+    assert cockpit.order(route((30, 0), (1000, 0), hold_s=20)).outcome == "accepted"
+    assert cockpit.run(900, lambda: not cockpit.commander.armed)
+    last_lap = list(itertools.takewhile(lambda each: each[0] < 100, reversed(cockpit.track)))
+    assert len(last_lap) * STEP_S < 90 and cockpit.lowest_percent > 30
