@@ -183,3 +183,15 @@ def test_a_higher_village_that_is_added_in_flight_is_not_flown_to_at_the_old_alt
     new = clear_route(after, own, [Goal(sites["High"].place, 10, "High")], [])
     assert (old.altitude_amsl_m, [each.altitude_amsl_m for each in new.lead_in]) == (1540, [1540, 1610, 1610])
     assert new.lead_in[0].place == new.lead_in[1].place
+
+
+def test_a_later_time_that_has_been_given_out_stands_when_its_cause_has_gone():
+    base = Base(ferries=1, endurance=1400).run(60)
+    at_first, items = base.timetable(), base.world.items
+    base.publish(150_000_000, pinned=True)
+    told = {area: [base.now_s + each.from_s for each in own] for area, own in base.run(STEP_S).timetable().items()}
+    base.world = replace(base.world, items=items)
+    now = {area: [base.now_s + each.from_s for each in own] for area, own in base.run(STEP_S).timetable().items()}
+    assert (
+        now["W"][1] == pytest.approx(told["W"][1], abs=2 * STEP_S) and now["W"][1] > 1060 + at_first["W"][1].from_s + 50
+    )

@@ -25,11 +25,13 @@ def test_a_git_url_installs_everything_that_runs(tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "venv")
     pip, skycache = tmp_path / "venv/bin/pip", tmp_path / "venv/bin/skycache"
     run(pip, "install", "--quiet", "--no-compile", f"git+{ROOT.as_uri()}")
-    assert not {"numpy", "scipy", "matplotlib"} & {
-        each["name"] for each in json.loads(run(pip, "list", "--format=json"))
-    }
+    assert "matplotlib" not in {each["name"] for each in json.loads(run(pip, "list", "--format=json"))}
+    node = "import sys, onboard.commands.node, onboard.member; print(*sys.modules)"  # one that does not fly
+    assert not {"numpy", "scipy", "shapely"} & set(run(tmp_path / "venv/bin/python", "-c", node, cwd=tmp_path).split())
     run(skycache, "examples", "--out", ".", cwd=tmp_path)
     run(skycache, "init", "mission/mission.toml", "--out", "fleet", cwd=tmp_path)
+    run(skycache, "plan", "mission/mission.toml", "--out", "forecast", cwd=tmp_path)
+    assert (tmp_path / "forecast/index.html").exists()
     assert (tmp_path / "systemd/skycache-node.service").exists() and (tmp_path / "monitoring/alerts.yml").exists()
     assert json.loads(run(skycache, "simulate", "ferry", "--set=duration_s=99", "--json", cwd=tmp_path))["availability"]
     demo = Demo(tmp_path, command=[skycache])

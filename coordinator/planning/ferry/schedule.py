@@ -14,6 +14,7 @@ from coordinator.planning.world import Call, Charts, Duty, Sortie, Trip, World
 _ROUNDS_AHEAD = 3  # the visit that takes a request away, the one that answers it, and one to spare
 _MOST_BOOKED = 120
 _CANDIDATES = 4
+_SLIP_S = 10  # a sortie that has slipped by more keeps its later time, since anchors may have been told that
 _STALLED_S = 300  # late by this, a ferry is no longer counted on
 _URGENT_TRIES = 2  # an anchor that is switched off must not keep every ferry to itself
 _USED = 0.85  # of a fresh battery. One with more is changed only if it must be.
@@ -175,7 +176,7 @@ class Schedule:
         for slot in self._slots:
             if sortie := ahead.sortie(slot.ferry, slot.areas, slot):
                 ahead.book(sortie)
-                kept.append(slot)
+                kept.append(sortie if sortie.takeoff_s > slot.takeoff_s + _SLIP_S else slot)
         count = min(_MOST_BOOKED, _ROUNDS_AHEAD * max(len(round_.trips), len(firm)))
         self._slots = kept + ahead.extend(firm, count - len(kept))
         for ferry in firm:
