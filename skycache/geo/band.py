@@ -11,7 +11,7 @@ from skycache.geo.bounds import Bounds
 from skycache.geo.places import FlatMap, LatLon, Position
 from skycache.geo.terrain import DRIFT_M, Floats, Terrain
 
-TRACKING_M = 2  # up or down from a leg, at worst
+TRACKING_M = 3  # up or down from a leg: PX4 1.15 has been 2.4 m below one
 LARGEST_DATUM_GAP_M = 110  # the geoid is nowhere farther from the ellipsoid
 _SAMPLE_M = 5
 _NARROWEST_M = 16
