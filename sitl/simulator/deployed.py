@@ -4,7 +4,9 @@ import logging
 import random
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+
+from pydantic import model_validator
 
 from coordinator.mission.file import Mission, read_mission
 from coordinator.mission.ground import terrain_of
@@ -27,6 +29,12 @@ class Deployed(Relief):
     as_written: Physics
     capacity_bytes: Size | None = None
 
+    @model_validator(mode="after")
+    def _can_be_flown(self) -> Self:
+        if not 0.5 <= self.speed_m_s <= 30 or max(self.least_hold_s, self.longest_hold_s) > 3600:
+            raise ValueError("a mission's ferries fly at 0.5 to 30 m/s, and hold for an hour at most")
+        return self
+
     def _as_set(self) -> Mission:
         """With only ferries in the air, and what `--set` has changed. Further ferries stand in a row."""
         mission, flight = self.mission, self.mission.flight
@@ -44,6 +52,7 @@ class Deployed(Relief):
         }
         changes["top_speed_m_s"] = max(flight.top_speed_m_s, self.speed_m_s)
         changes["endurance_s"] = flight.endurance_s * self.battery_s / self.as_written.endurance_s
+        changes = {name: round(value, 2) for name, value in changes.items()}  # as a settings file would have them
         radio = mission.radio.model_copy(update={"range_m": self.range_m})
         return mission.model_copy(
             update={"node": (*nodes, *ferries), "flight": flight.model_copy(update=changes), "radio": radio}
