@@ -44,6 +44,7 @@ class Station(Section):
     home: LatLon | None = None  # its pad; for a ground node, where it stands
     ground_amsl_m: float | None = None  # at home, where there is no terrain and no autopilot has said
     flies: bool | None = None  # unset: it may, until it has been heard from
+    capacity_bytes: Size = 0  # it counts until then, so that the first ferry to an anchor does not come empty
 
 
 class Flight(FlightLimits):

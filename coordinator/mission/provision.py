@@ -91,6 +91,7 @@ def coordinator_table(mission: Mission) -> Table:
             "home": mission.home_of(node),
             "ground_amsl_m": node.ground_amsl_m,
             "flies": bool(node.autopilot),
+            "capacity": node.capacity_bytes if node.role == "anchor" else None,
         }
         for node in mission.node
     ]

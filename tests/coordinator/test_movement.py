@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coordinator.mission.plan_file import plan_file
+from coordinator.mission.provision import coordinator_table
 from coordinator.movement.airways import Goal, Site, Unroutable
 from coordinator.movement.controller import Controller, Intent, Refused, Vehicle
 from coordinator.movement.posts import Hoverer, assign
@@ -18,7 +19,7 @@ from coordinator.movement.separation import Separation, may_meet
 from coordinator.movement.traffic import Traffic, clear_route
 from coordinator.planning.planner import Planner
 from coordinator.service.dispatch import Dispatch
-from coordinator.service.state.fleet import Fleet
+from coordinator.service.state.fleet import Fleet, Reported
 from coordinator.service.state.snapshot import Seen, Surveyor
 from coordinator.settings import CoordinatorSettings, Flight, Station
 from sitl.testbed import square
@@ -30,8 +31,12 @@ from skycache.geo.places import LatLon, Position
 from skycache.protocol.catalogue import Catalogue
 from skycache.protocol.keys import Identity
 from skycache.protocol.mailbag import Mailbag
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.plans import Listing
 from skycache.protocol.reports import FlightStatus, NodeTime, OrderResult, Status
+from skycache.protocol.segments import digest
 from skycache.protocol.tracks import track
+from tests.support.hills import mission_over
 
 ORIGIN = LatLon(46.5, 9.8)
 NO_FLY = {"inclusion": False, "center": ORIGIN.moved(0, 200), "radius_m": 50}
@@ -230,3 +235,11 @@ def test_one_that_has_asked_for_a_battery_stays_put_until_it_has_one():
     assert office.controller.needs_battery("one") and office.orders == []
     office.hear(battery_percent=100)
     assert not office.controller.needs_battery("one") and len(office.orders) == 1
+
+
+def test_the_first_ferry_is_loaded_for_an_anchor_that_has_never_been_heard_from():
+    own = CoordinatorSettings.model_validate(coordinator_table(mission_over({"Far": (900, 0)})))
+    seen = [Seen.of(Reported(s.name), s.role, s.area, s.home, 0, is_lost=False) for s in own.node if s.role == "anchor"]
+    manifest = Manifest.of("guide", 5, [digest(b"guide")])
+    world = Surveyor(own).world(seen, [Listing("guide", manifest)], Catalogue(), 0)
+    assert Planner(own.planner).plan(world).holdings["mast-1"] == [(manifest.id, 1)]

@@ -106,7 +106,12 @@ class Surveyor:
         areas = {area.name: flat(area.place) for area in settings.area}
         areas |= {node.area: flat(node.home) for node in seen if node.area and node.area not in areas}
         staying = {node.name for node in seen if node.role != "ferry" and not node.is_lost}
-        nodes = {node.name: self._view(node, staying, flat) for node in seen if not node.is_lost}
+        stated_bytes = {station.name: station.capacity_bytes for station in settings.node}
+        nodes = {
+            node.name: self._view(node, staying, flat, stated_bytes.get(node.name, 0))
+            for node in seen
+            if not node.is_lost
+        }
         base = next((node for role in ("ground", "ferry") for node in seen if node.role == role and node.home), None)
         counts = self._count(seen, {key_id_of(item): item for item in items})
         wanted = {node.area: filter(None, map(catalogue.named, node.wants)) for node in seen if node.area}
@@ -139,14 +144,16 @@ class Surveyor:
         )
 
     @staticmethod
-    def _view(node: Seen, staying: set[str], flat: Callable[[LatLon | None], Point]) -> NodeView:
+    def _view(node: Seen, staying: set[str], flat: Callable[[LatLon | None], Point], stated_bytes: int) -> NodeView:
         status = node.status
         flight = status.flight if status else None
         is_ours = flight is not None and flight.authority != "off" and flight.state not in ("overridden", "watching")
         return NodeView(
             node.name,
             node.role,
-            max(0, PLANNED_SHARE * (status.capacity_bytes - status.pinned_bytes)) if status else 0,
+            max(0, PLANNED_SHARE * (status.capacity_bytes - status.pinned_bytes))
+            if status
+            else PLANNED_SHARE * stated_bytes,
             node.area,
             flat(flight.position.place if flight and flight.position else node.home),
             {item: mask for shard in node.holdings for item, mask in shard.items()},
