@@ -37,9 +37,9 @@ def test_a_download_begun_on_one_node_resumes_on_another(origin, node, start_nod
 
 @pytest.fixture(scope="module")
 def film(tmp_path_factory):
-    """Noise does not compress, so twelve seconds fill several segments. The index is at the end of the file."""
+    """Noise does not compress, so it is far more than sockets take in before a player seeks. Its index is last."""
     need("ffmpeg")
-    folder, source = tmp_path_factory.mktemp("film"), "color=s=320x240:r=12:d=12,noise=alls=100:allf=t"
+    folder, source = tmp_path_factory.mktemp("film"), "color=s=320x240:r=12:d=36,noise=alls=100:allf=t"
     coding = "-c:v", "libx264", "-preset", "ultrafast", "-qp", 1, "-g", 12
     assert run("ffmpeg", "-f", "lavfi", "-i", source, *coding, "film.mp4", cwd=folder).returncode == 0
     assert run("ffmpeg", "-i", "film.mp4", "-c", "copy", "-hls_list_size", 0, "film.m3u8", cwd=folder).returncode == 0
@@ -54,8 +54,8 @@ def frames(source, *before):
 
 def test_ffmpeg_seeks_in_a_cold_mp4_without_fetching_it_all(origin, node, film):
     path, resource = origin.add((film / "film.mp4").read_bytes(), path="/film.mp4")
-    assert frames(node.url + path, "-ss", 11) == frames(film / "film.mp4", "-ss", 11)
-    assert len(resource.body) > 5 * SEGMENT and resource.sent_bytes < len(resource.body)
+    assert frames(node.url + path, "-ss", 35) == frames(film / "film.mp4", "-ss", 35)
+    assert len(resource.body) > 16 * SEGMENT and resource.sent_bytes < len(resource.body)
 
 
 def test_ffmpeg_plays_published_hls(start_node, film):
