@@ -17,7 +17,7 @@ from coordinator.movement.charts import RouteCharts
 from coordinator.movement.passages import Contact, Laps, contacts, joined, lapping
 from coordinator.movement.traffic import Busy, Traffic, clear_route
 from coordinator.planning.ferry import service as ferry_service
-from coordinator.planning.ferry.rounds import BOOT_S, TURNAROUND_S
+from coordinator.planning.ferry.rounds import on_pad_s
 from coordinator.planning.ferry.schedule import foreseen
 from coordinator.planning.ferry.timetable import cycle_s, passing_s
 from coordinator.planning.planner import Planner
@@ -82,11 +82,11 @@ def _laps(charts: RouteCharts, tour: Tour, traffic: list[Traffic], warnings: lis
             continue
         traffic.append(Traffic(ferry, [route]))
         laps = Laps.of(routes, ferry, route)
-        count = max(1, math.floor((charts.fresh_s(ferry) - laps.other_charge_s) / laps.lap_charge_s))
-        flight_s, one_lap = laps.out_s + count * laps.lap_s + laps.back_s, contacts(routes, ferry, route)
+        count = laps.most(charts.fresh_s(ferry))
+        flight_s, one_lap = laps.flight_s(count), contacts(routes, ferry, route)
         met = joined(lapping(one_lap, laps, count))
         for takeoff_s in np.arange(
-            turn * tour.lap_s / len(tour.ferries), DAY_S, flight_s + routes.flight.swap_s + TURNAROUND_S + BOOT_S
+            turn * tour.lap_s / len(tour.ferries), DAY_S, flight_s + on_pad_s(routes.flight.swap_s)
         ):
             later = [each.later(float(takeoff_s)) for each in met]
             yield _Flight(ferry, route, float(takeoff_s), min(flight_s, DAY_S - float(takeoff_s)), True, later, count)
@@ -201,16 +201,13 @@ def forecast_of(mission: Mission, terrain: Terrain | None) -> Forecast:
     service = ferry_service.service_of(world, Planner(mission.planner).strategy.tours(world, ferries))
     flights, shortfalls = _sorties(world, charts, service) if charts and service.round_ else ([], {})
     tours, traffic = service.tours[bool(service.round_) :], _stations(mission, charts, warnings) if charts else []
-    met = [
-        each
-        for tour in tours
-        if not (charts and all(map(charts.flies, tour.ferries)))
-        for each in _carried(world, tour)
-    ]
+    met: list[Contact] = []
     for tour in tours:
-        with contextlib.suppress(Unroutable):
-            if charts and all(map(charts.flies, tour.ferries)):
+        if charts and all(map(charts.flies, tour.ferries)):
+            with contextlib.suppress(Unroutable):
                 flights += _laps(charts, _with_full_holds(world, charts, tour), traffic, warnings)
+        else:
+            met += _carried(world, tour)
     shortfalls = shortfalls or ferry_service.shortfalls(world, service, ())
     met = joined(
         each for each in (*met, *(each for flight in flights for each in flight.contacts)) if each.from_s < DAY_S

@@ -47,7 +47,7 @@ class RouteCharts:
     def __init__(self, routes: Routes) -> None:
         self.routes = routes
         self._sortie = functools.cache(self._sortie_of)
-        self._timed = functools.lru_cache(256)(self._timed_lap)
+        self.timed = functools.lru_cache(256)(self._timed_lap)
         self.may_meet = functools.cache(self._may_meet)
 
     def flies(self, ferry: str) -> bool:
@@ -146,6 +146,3 @@ class RouteCharts:
         return replace(
             tour, visits=tuple(visit._replace(leg_s=leg_s) for visit, leg_s in zip(tour.visits, legs_s, strict=True))
         )
-
-    def timed(self, tour: Tour) -> Tour | None:
-        return self._timed(tour)

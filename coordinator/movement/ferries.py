@@ -8,11 +8,10 @@ from coordinator.movement.airways import Unroutable
 from coordinator.movement.charts import RouteCharts
 from coordinator.movement.controller import Controller, Intent, Vehicle
 from coordinator.movement.passages import MOST_PASSAGES, Contact, Laps, contacts, lapping
-from coordinator.planning.ferry.rounds import BOOT_S, TURNAROUND_S
+from coordinator.planning.ferry.rounds import on_pad_s
 from coordinator.planning.world import Call, Decision, Duty, Sortie, Tour
 from skycache.geo.costs import usable_s
-from skycache.protocol.plans import Route
-from skycache.protocol.tracks import track
+from skycache.protocol.tracks import Waypoint, track
 
 _LAUNCH_S = 5  # from an order to takeoff
 _FLIGHTS_AHEAD = 4  # of a tour
@@ -26,9 +25,9 @@ class Ferries:
         self._due_s: dict[str, float] = {}
         self._tour_began_s: dict[tuple[str, ...], float] = {}
 
-    def _takeoff_s(self, vehicle: Vehicle, route: Route, charts: RouteCharts) -> float:
+    def _takeoff_s(self, vehicle: Vehicle, waypoints: list[Waypoint]) -> float:
         """When it would have taken off, to be where its gate says that it is."""
-        flight, waypoints = vehicle.flight, track(route, charts.routes.costs(vehicle.name))
+        flight = vehicle.flight
         assert flight
         due = next((each for each in waypoints if flight.stop is not None and each.stop == flight.stop), waypoints[-1])
         return vehicle.heard_s + (flight.due_s or 0) - due.reached.flight_s
@@ -44,7 +43,7 @@ class Ferries:
                 for each in waypoints
                 if each.stop is not None and (area := route.stops[each.stop].area)
             )
-            takeoff_s = self._takeoff_s(vehicle, route, charts)
+            takeoff_s = self._takeoff_s(vehicle, waypoints)
             return Sortie(vehicle.name, calls, takeoff_s, *waypoints[-1].reached, order=record.standing.number)
         if flight.state == "returning":
             return Sortie(vehicle.name, (), vehicle.heard_s, flight.due_s or 0, 0, order=record.standing.number)
@@ -121,7 +120,7 @@ class Ferries:
             return
         is_cleared, landed_s = self._controller.is_cleared(name), None
         if route and route.pad and not route.is_station and flight.state in ("flying", "returning", "starting"):
-            takeoff_s = self._takeoff_s(vehicle, route, charts)
+            takeoff_s = self._takeoff_s(vehicle, track(route, routes.costs(name)))
             if route.once:
                 yield from (each.later(takeoff_s) for each in contacts(routes, name, route))
             elif flight.stop is not None and flight.position:
@@ -141,7 +140,7 @@ class Ferries:
                 yield from (
                     each.later(takeoff_s) for each in lapping(contacts(routes, name, route), laps, count, MOST_PASSAGES)
                 )
-                landed_s = takeoff_s + laps.out_s + count * laps.lap_s + laps.back_s
+                landed_s = takeoff_s + laps.flight_s(count)
         if not is_cleared:
             return
         booked = [each for each in decision.sorties if each.ferry == name and each.is_firm and not each.order]
@@ -169,17 +168,16 @@ class Ferries:
             landed_s = self._landed_s.get(name) or -math.inf
         if landed_s is None and record.standing:
             return
-        on_ground_s = routes.flight.swap_s + TURNAROUND_S + BOOT_S
+        on_ground_s = on_pad_s(routes.flight.swap_s)
         takeoff_s = max(now_s, intent.after_s) + _LAUNCH_S if landed_s is None else landed_s + on_ground_s
         if takeoff_s < now_s - _LATE_S:
             return
         with contextlib.suppress(Unroutable):
             _, route = next(routes.choices(name, intent.stops))
             laps = Laps.of(routes, name, route)
-            count = max(1, math.floor((charts.fresh_s(name) - laps.other_charge_s) / laps.lap_charge_s))
-            flight_s = laps.out_s + count * laps.lap_s + laps.back_s
+            count = laps.most(charts.fresh_s(name))
             for number in range(min(_FLIGHTS_AHEAD, math.ceil(MOST_PASSAGES / count))):
-                by_s = max(now_s, takeoff_s) + number * (flight_s + on_ground_s)
+                by_s = max(now_s, takeoff_s) + number * (laps.flight_s(count) + on_ground_s)
                 yield from (
                     each.later(by_s) for each in lapping(contacts(routes, name, route), laps, count, MOST_PASSAGES)
                 )

@@ -81,6 +81,13 @@ class Laps(NamedTuple):
             landed.charge_s - ended.charge_s,
         )
 
+    def most(self, charge_s: float) -> int:
+        """In a flight that takes off with this much."""
+        return max(1, math.floor((charge_s - self.other_charge_s) / self.lap_charge_s))
+
+    def flight_s(self, count: int) -> float:
+        return self.out_s + count * self.lap_s + self.back_s
+
 
 def lapping(one_lap: list[Contact], laps: Laps, count: int, most: float = math.inf) -> Iterator[Contact]:
     """From takeoff, for a flight of so many laps, of which only the first `most` are of interest."""

@@ -40,17 +40,14 @@ def clear_route(
             return any(abs(route.altitude_amsl_m - each) < routes.separation.above_m for each in altitudes_m)
 
         choices = iter(sorted(choices, key=lambda each: (not is_among(each[1], mine[-1:]), is_among(each[1], theirs))))
-    blocker, is_first = None, True
+    blocker, has_fitted = None, False
     for lane, route in choices:
-        if (
-            own.position
-            and (same := next((old for old in own.routes[::-1] if are_alike(old, route)), None))
-            and same is own.routes[-1]
-        ):
-            return same
-        if not is_first and routes.charge_s(own.name, route) > routes.aircraft[own.name].bounds.fresh_s:
+        if own.position and own.routes and are_alike(own.routes[-1], route):
+            return own.routes[-1]
+        fits = routes.charge_s(own.name, route) <= routes.aircraft[own.name].bounds.fresh_s
+        if has_fitted and not fits:  # it is better to wait for a lane that the battery lasts for
             continue
-        is_first = is_first and routes.charge_s(own.name, route) > routes.aircraft[own.name].bounds.fresh_s
+        has_fitted |= fits
         for joined in _joinings(routes, own, route, lane, making_for):
             if not (other := _in_the_way(routes, joined, others)):
                 return joined

@@ -90,8 +90,7 @@ class Dispatch:
             node, pad = self._fleet[station.name], self.home_of(station)
             flight = node.status.flight if node.status else None
             if pad and station.role != "ground" and (flight or (not node.status and station.flies is not False)):
-                heard_s = now_s - node.status_held.age_s(now_s) if node.status_held else -math.inf
-                vehicles[station.name] = Vehicle(station.name, pad, flight, node.clock(now_s), heard_s)
+                vehicles[station.name] = Vehicle(station.name, pad, flight, node.clock(now_s), node.heard_s(now_s))
         self.controller.vehicles = vehicles
         self._make_charts(stations)
         if self.decision and self.charts:

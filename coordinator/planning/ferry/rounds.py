@@ -36,6 +36,11 @@ class Round(NamedTuple):
         return Tour(tuple(ferries), tuple(visits))
 
 
+def on_pad_s(swap_s: float) -> float:
+    """From landing to the next takeoff, with a change of battery."""
+    return swap_s + TURNAROUND_S + BOOT_S
+
+
 def trip_for(charts: Charts, ferries: Sequence[str], group: Group, hold_s: float) -> Trip | None:
     """Of the first ferry whose battery lasts for it."""
     for ferry in ferries:
@@ -89,7 +94,7 @@ def round_of(world: World, charts: Charts, ferries: Sequence[str]) -> Round:
     gap_s = _GAP_SHARE * physics.longest_gap_s
     for hold_s in (physics.longest_hold_s, physics.least_hold_s):
         found.append(trips := _grouped(world, charts, ferries, hold_s))
-        busy_s = sum(trip.flight_s + physics.swap_s + TURNAROUND_S + BOOT_S for trip in trips.values())
+        busy_s = sum(trip.flight_s + on_pad_s(physics.swap_s) for trip in trips.values())
         stops, allowed_s = sum(map(len, trips)), gap_s * _at_work(len(trips), len(ferries))
         most_s = min(physics.longest_hold_s, (allowed_s - busy_s) // stops)
         if most_s >= physics.least_hold_s:

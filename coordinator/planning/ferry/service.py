@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from coordinator.planning.ferry.rounds import BOOT_S, TURNAROUND_S, Round, round_of, trip_for
+from coordinator.planning.ferry.rounds import TURNAROUND_S, Round, on_pad_s, round_of, trip_for
 from coordinator.planning.ferry.timetable import period_s
 from coordinator.planning.ferry.tours import within_battery
 from coordinator.planning.world import Physics, Sortie, Tour, World
@@ -48,8 +48,9 @@ def service_of(world: World, laps: Sequence[Tour]) -> Service:
         return Service(tours)
     round_ = round_of(world, charts, aircraft)
     carried = [node.name for node in world.with_role("ferry") if node.can_fly and not node.duty]
-    on_ground_s = world.physics.swap_s + TURNAROUND_S + BOOT_S
-    return Service([round_.as_tour(aircraft, on_ground_s), *within_battery(world, carried, 1)], round_)
+    return Service(
+        [round_.as_tour(aircraft, on_pad_s(world.physics.swap_s)), *within_battery(world, carried, 1)], round_
+    )
 
 
 def gaps_s(sorties: Iterable[Sortie]) -> dict[str, float]:

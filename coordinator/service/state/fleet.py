@@ -27,6 +27,10 @@ class Reported:
             return None
         return min(self.status_held.age_s(now_s), 0 if self.listening else now_s - self.direct_s)
 
+    def heard_s(self, now_s: float) -> float:
+        """When its last report was written."""
+        return now_s - self.status_held.age_s(now_s) if self.status_held else -math.inf
+
     def is_direct(self, now_s: float) -> bool:
         return self.listening > 0 or now_s - self.direct_s < 3
 

@@ -62,7 +62,7 @@ class Seen:
             list(node.holdings.values()),
             demand,
             [want.name for want in node.wants],
-            now_s - node.status_held.age_s(now_s) if node.status_held else -math.inf,
+            node.heard_s(now_s),
             duty,
         )
 
