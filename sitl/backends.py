@@ -2,11 +2,12 @@
 
 import os
 import shutil
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from sitl import px4
 from sitl.autopilot.battery import Battery
 from sitl.gazebo import WORLD_NAME, world_sdf
 from sitl.processes import PYTHON, Ports, Process
@@ -17,7 +18,6 @@ from skycache.geo.terrain import Terrain
 from skycache.geo.terrain_files import write_terrain
 
 KINDS = ("builtin", "px4-sih", "px4-gazebo")
-PX4_GROUND_PORT, PX4_COMPANION_PORT, PX4_INSTANCES = 14550, 14540, 10
 _REHEARSAL_STEP_S = 0.1  # coarser, since it has hours to fly
 
 
@@ -42,6 +42,7 @@ class Backend:
     kind: str = "builtin"
     build: Path | None = None
     speed: float = 1
+    parameters: Mapping[str, float] = field(default_factory=dict)  # which PX4 starts with
 
     @property
     def ready_within_s(self) -> float:
@@ -50,10 +51,7 @@ class Backend:
     def check(self) -> None:
         if self.kind == "builtin":
             return
-        if not self.build or not (self.build / "bin/px4").is_file() or not (self.build / "etc").is_dir():
-            raise UserError(
-                f"{self.kind} needs a PX4 build; name its folder with --px4, like PX4-Autopilot/build/px4_sitl_default"
-            )
+        px4.Install.at(self.build)
         if self.kind == "px4-gazebo" and not shutil.which("gz"):
             raise UserError("Gazebo's command gz is not installed; install Gazebo, or use --autopilot px4-sih")
 
@@ -78,11 +76,11 @@ class Backend:
                 write_terrain(folder / "ground.tif", ground)
                 command += ["--terrain", folder / "ground.tif", "--step", _REHEARSAL_STEP_S]
             return Launched([Process("the autopilots", command, folder / "autopilots.log")], companions, ground_port)
-        if len(pads) > PX4_INSTANCES:
-            raise UserError(f"PX4 has ports for {PX4_INSTANCES} simulated vehicles; use fewer")
+        if len(pads) > px4.INSTANCES:
+            raise UserError(f"PX4 has ports for {px4.INSTANCES} simulated vehicles; use fewer")
         processes = [self._gazebo(pads, fence, folder)] if self.kind == "px4-gazebo" else []
         processes += [self._px4(instance, pad, pads[0], folder) for instance, pad in enumerate(pads)]
-        return Launched(processes, {pad.name: PX4_COMPANION_PORT + n for n, pad in enumerate(pads)}, PX4_GROUND_PORT)
+        return Launched(processes, {pad.name: px4.COMPANION_PORT + n for n, pad in enumerate(pads)}, px4.GROUND_PORT)
 
     def _gazebo(self, pads: Sequence[Pad], fence: Sequence[Zone], folder: Path) -> Process:
         """PX4 would start the server only with a world from its own tree, so it is started here, and PX4 attaches."""
@@ -104,17 +102,5 @@ class Backend:
         return {"PX4_SYS_AUTOSTART": "4001", "PX4_SIM_MODEL": "gz_x500", "PX4_GZ_STANDALONE": "1", **pose}
 
     def _px4(self, instance: int, pad: Pad, first: Pad, folder: Path) -> Process:
-        assert self.build
-        (own := folder / f"px4-{pad.name}").mkdir()
-        # PX4's start-up script finds this file by PATH. v1.15 wants SIH's place in 1e-7 degrees; later code, degrees.
-        (own / "px4-rc.params").write_text(
-            'case "$(param show -q SIH_LOC_LAT0)" in\n'
-            f"*.*) param set SIH_LOC_LAT0 {pad.place[0]}; param set SIH_LOC_LON0 {pad.place[1]} ;;\n"
-            f"*) param set SIH_LOC_LAT0 {pad.place.e7[0]}; param set SIH_LOC_LON0 {pad.place.e7[1]} ;;\nesac\n"
-            f"param set SIH_LOC_H0 {pad.amsl_m}\nparam set SDLOG_MODE -1\nparam set BAT1_V_LOAD_DROP 0\n"
-        )
-        build = self.build.resolve()
-        env = self.environment(pad, first) | {"PATH": f"{own}{os.pathsep}{os.environ['PATH']}"}
-        return Process(
-            f"PX4 of {pad.name}", [build / "bin/px4", "-i", instance, "-d", build / "etc"], own / "px4.log", env, own
-        )
+        parameters = {**px4.sih_place(pad.place, pad.amsl_m), **self.parameters}
+        return px4.Install.at(self.build).start(pad.name, instance, folder, self.environment(pad, first), parameters)
