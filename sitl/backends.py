@@ -1,7 +1,5 @@
 """Launching autopilots: the stand-in, or a user's own PX4 build with its SIH simulator or with Gazebo."""
 
-import os
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,15 +7,19 @@ from typing import NamedTuple
 
 from sitl import px4
 from sitl.autopilot.battery import Battery
-from sitl.gazebo import WORLD_NAME, world_sdf
-from sitl.processes import PYTHON, Ports, Process
+from sitl.gazebo import server
+from sitl.gazebo.world import Site
+from sitl.processes import PYTHON, Ports, Process, stop_all
 from skycache.errors import UserError
 from skycache.geo.fence import Zone
-from skycache.geo.places import LatLon
+from skycache.geo.places import LatLon, Position
 from skycache.geo.terrain import Terrain
 from skycache.geo.terrain_files import write_terrain
 
 KINDS = ("builtin", "px4-sih", "px4-gazebo")
+SLOWEST = 0.25  # times real time
+# As in the field: PX4's own Return follows the mission, and a mission goes on out of the transmitter's reach.
+ADVISED = {"RTL_TYPE": 2, "COM_RCL_EXCEPT": 1}
 _REHEARSAL_STEP_S = 0.1  # coarser, since it has hours to fly
 
 
@@ -26,6 +28,7 @@ class Pad(NamedTuple):
     place: LatLon
     amsl_m: float
     battery: Battery | None = None  # for the stand-in; otherwise it has that of PX4's simulator
+    baud: int | None = None  # the autopilot paces its companion link as if that were a serial port
 
 
 @dataclass
@@ -46,14 +49,13 @@ class Backend:
 
     @property
     def ready_within_s(self) -> float:
-        return 40 if self.kind == "builtin" else 180
+        return (40 if self.kind == "builtin" else 180) / min(1, self.speed)
 
     def check(self) -> None:
-        if self.kind == "builtin":
-            return
-        px4.Install.at(self.build)
-        if self.kind == "px4-gazebo" and not shutil.which("gz"):
-            raise UserError("Gazebo's command gz is not installed; install Gazebo, or use --autopilot px4-sih")
+        if self.kind == "px4-gazebo":
+            server.check(px4.Install.at(self.build))
+        elif self.kind == "px4-sih" and not (install := px4.Install.at(self.build)).has("simulator_sih"):
+            raise UserError(f"the PX4 in {install.root} has no SIH; build px4_sitl_default, or use the package px4")
 
     def launch(
         self,
@@ -64,7 +66,7 @@ class Backend:
         ground: Terrain | None = None,
         python: Sequence[object] = PYTHON,
     ) -> Launched:
-        """Only the stand-in knows the ground, and `python` is the command that runs its module."""
+        """SIH has flat ground of its own. `python` is the command that runs the stand-in's module."""
         if self.kind == "builtin":
             ground_port, companions = ports.udp(), {pad.name: ports.udp() for pad in pads}
             vehicles = [
@@ -78,29 +80,32 @@ class Backend:
             return Launched([Process("the autopilots", command, folder / "autopilots.log")], companions, ground_port)
         if len(pads) > px4.INSTANCES:
             raise UserError(f"PX4 has ports for {px4.INSTANCES} simulated vehicles; use fewer")
-        processes = [self._gazebo(pads, fence, folder)] if self.kind == "px4-gazebo" else []
-        processes += [self._px4(instance, pad, pads[0], folder) for instance, pad in enumerate(pads)]
+        install, processes = px4.Install.at(self.build), list[Process]()
+        try:
+            if self.kind == "px4-gazebo":
+                places = {pad.name: Position(place=pad.place, altitude_amsl_m=pad.amsl_m) for pad in pads}
+                processes.append(server.start(install, Site(places, fence, ground), self.speed, folder))
+                processes.append(_witness(pads, ground, folder))
+            for instance, pad in enumerate(pads):
+                processes.append(self._px4(install, instance, pad, folder))
+        except BaseException:
+            stop_all(processes)
+            raise
         return Launched(processes, {pad.name: px4.COMPANION_PORT + n for n, pad in enumerate(pads)}, px4.GROUND_PORT)
 
-    def _gazebo(self, pads: Sequence[Pad], fence: Sequence[Zone], folder: Path) -> Process:
-        """PX4 would start the server only with a world from its own tree, so it is started here, and PX4 attaches."""
-        assert self.build
-        models = self.build.resolve().parents[1] / "Tools/simulation/gz/models"
-        (world := folder / f"{WORLD_NAME}.sdf").write_text(
-            world_sdf(pads[0].place, pads[0].amsl_m, {p.name: p.place for p in pads}, fence)
-        )
-        resources = os.pathsep.join(filter(None, (os.environ.get("GZ_SIM_RESOURCE_PATH"), str(models))))
-        return Process(
-            "Gazebo", ["gz", "sim", "-r", "-s", world], folder / "gazebo.log", {"GZ_SIM_RESOURCE_PATH": resources}
-        )
+    def _px4(self, install: px4.Install, instance: int, pad: Pad, folder: Path) -> Process:
+        if self.kind == "px4-gazebo":
+            env, place = server.px4_environment(instance), {}
+        else:
+            env, place = {"PX4_SIM_MODEL": "sihsim_quadx"}, px4.sih_place(pad.place, pad.amsl_m)
+        # It sets SIH's pace, and with either simulator scales the time in which a link counts as lost.
+        env["PX4_SIM_SPEED_FACTOR"] = f"{self.speed:g}"
+        return install.start(pad.name, instance, folder, env, {**place, **ADVISED, **self.parameters}, pad.baud)
 
-    def environment(self, pad: Pad, first: Pad) -> dict[str, str]:
-        if self.kind == "px4-sih":
-            return {"PX4_SIM_MODEL": "sihsim_quadx", "PX4_SIM_SPEED_FACTOR": f"{self.speed:g}"}
-        east_m, north_m = first.place.offset_m(pad.place)
-        pose = {"PX4_GZ_MODEL_POSE": f"{east_m:.2f},{north_m:.2f}", "PX4_GZ_WORLD": WORLD_NAME}
-        return {"PX4_SYS_AUTOSTART": "4001", "PX4_SIM_MODEL": "gz_x500", "PX4_GZ_STANDALONE": "1", **pose}
 
-    def _px4(self, instance: int, pad: Pad, first: Pad, folder: Path) -> Process:
-        parameters = {**px4.sih_place(pad.place, pad.amsl_m), **self.parameters}
-        return px4.Install.at(self.build).start(pad.name, instance, folder, self.environment(pad, first), parameters)
+def _witness(pads: Sequence[Pad], ground: Terrain | None, folder: Path) -> Process:
+    if ground:
+        write_terrain(folder / "ground.tif", ground)
+    places = (",".join(map(str, (*pad.place, pad.amsl_m))) for pad in pads)
+    command = [*PYTHON, "sitl.gazebo.witness", px4.GROUND_PORT, folder / "ground.tif" if ground else "", *places]
+    return Process("the witness of crashes", command, folder / "witness.log", server.TRANSPORT)

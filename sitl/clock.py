@@ -3,6 +3,8 @@
 Mission time is real time plus a lead, and the lead is a number in a file that every process maps. Each process also
 writes there when its next timer is due. The parent adds to the lead in small steps, but never takes the clock far past
 a timer that has not run. So a busy machine makes a rehearsal slower, down to real time, and breaks no timeout.
+
+PX4 cannot be held back like that. With it the clock has a fixed rate instead, that of PX4's simulator.
 """
 
 import asyncio
@@ -20,7 +22,7 @@ import uvloop
 
 _STEP_S = 0.05  # of mission time
 LATEST_S = 0.25  # how late a timer may be before the clock waits for it
-_LEAD, _SPEED, _FIRST_SLOT = range(3)
+_LEAD, _SPEED, _RATE, _BEGAN, _FIRST_SLOT = range(5)
 _FILE_BYTES = 4096
 
 real_s = time.monotonic
@@ -41,20 +43,25 @@ class Clock:
         self._slots: dict[str, int] = {}
 
     @classmethod
-    def create(cls, path: Path) -> "Clock":
-        """It keeps real time until it is told to `run`."""
+    def create(cls, path: Path, rate: float = 1) -> "Clock":
+        """It keeps `rate` times real time. One that keeps real time can be told to `run`."""
         path.write_bytes(bytes(_FILE_BYTES))
         clock = cls(path)
-        clock._shared[_SPEED] = 1
+        clock._shared[_SPEED], clock._shared[_RATE], clock._shared[_BEGAN] = 1, rate, real_s()
         return clock
 
+    @property
+    def rate(self) -> float:
+        return self._shared[_RATE]
+
     def now_s(self) -> float:
-        return real_s() + self._shared[_LEAD]
+        shared = self._shared
+        return shared[_BEGAN] + (real_s() - shared[_BEGAN]) * shared[_RATE] + shared[_LEAD]
 
     def real_delay_s(self, delay_s: float) -> float:
         """A step late, so that a process seldom wakes in vain, and finds several timers due when it does."""
         speed = self._shared[_SPEED]
-        return delay_s if speed == 1 or delay_s <= 0 else (delay_s + _STEP_S) / speed
+        return delay_s / self.rate if speed == 1 or delay_s <= 0 else (delay_s + _STEP_S) / speed
 
     def vacate(self, name: str) -> int:
         """The slot of a process that is about to start, or has been killed. The clock does not wait for it."""
@@ -68,7 +75,7 @@ class Clock:
     def run(self, speed: float) -> None:
         """Until `stop`. Time that was lost is made up, at twice the speed."""
         loop, shared, began_s = asyncio.get_running_loop(), self._shared, real_s()
-        assert isinstance(loop, _Loop)
+        assert isinstance(loop, _Loop) and self.rate == 1
         shared[_SPEED] = speed
 
         def step(last_s: float) -> None:
@@ -91,13 +98,13 @@ class Clock:
 
         What took its own reference to a clock earlier keeps real time, as `threading` does and must.
         """
-        shared, real_unix_s = self._shared, time.time
+        real_unix_s = time.time
 
         def monotonic() -> float:
-            return real_s() + shared[_LEAD] - boot_s
+            return self.now_s() - boot_s
 
         def unix_s() -> float:
-            return real_unix_s() + shared[_LEAD]
+            return real_unix_s() - real_s() + self.now_s()
 
         class Loop(_Loop):
             def __init__(loop) -> None:

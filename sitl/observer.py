@@ -1,6 +1,7 @@
 """A ground station made of pymavlink alone. It judges what vehicles really did, and can play their pilot."""
 
 import asyncio
+import fcntl
 import socket
 import struct
 import time
@@ -15,6 +16,7 @@ from skycache.geo.places import LatLon
 from skycache.geo.terrain import MAST_M
 
 _SAMPLE_S = 0.09
+_SIOCGSTAMP = 0x8906
 _KEPT_SAMPLES = 20_000
 _WANTED = ("HEARTBEAT", "GLOBAL_POSITION_INT", "SYS_STATUS", "MISSION_ITEM_REACHED", "PARAM_VALUE", "STATUSTEXT")
 
@@ -25,6 +27,7 @@ class Sample(NamedTuple):
     place: LatLon
     altitude_amsl_m: float
     height_m: float
+    sent_unix_s: float  # in real time, however late it was read
 
 
 @dataclass
@@ -103,8 +106,12 @@ class Observer:
                 if message.get_type() != "BAD_DATA" and message.get_srcComponent() == 1:
                     self._hear(self.vehicles.setdefault(message.get_srcSystem(), Seen(address)), message)
 
-    @staticmethod
-    def _hear(seen: Seen, message: Any) -> None:
+    def _arrived_unix_s(self) -> float:
+        """When the kernel got the datagram that was read last."""
+        whole_s, part_us = struct.unpack("ll", fcntl.ioctl(self._socket, _SIOCGSTAMP, bytes(struct.calcsize("ll"))))
+        return float(whole_s + part_us / 1e6)
+
+    def _hear(self, seen: Seen, message: Any) -> None:
         kind = message.get_type()
         if kind == "HEARTBEAT":
             seen.mode, seen.armed, seen.system_status = (
@@ -128,6 +135,7 @@ class Observer:
                     place,
                     message.alt / 1000,
                     message.relative_alt / 1000,
+                    self._arrived_unix_s(),
                 )
             )
             seen.has_risen = seen.armed and (seen.has_risen or seen.now.height_m > MAST_M)

@@ -21,7 +21,7 @@ _PR_SET_PDEATHSIG = 1
 _prctl = getattr(ctypes.CDLL(None), "prctl", None)
 
 
-def _die_with_parent() -> None:
+def die_with_parent() -> None:
     if _prctl:
         _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
@@ -54,7 +54,7 @@ class Process:
                 env=self._env,
                 cwd=self._cwd,
                 start_new_session=True,
-                preexec_fn=_die_with_parent,
+                preexec_fn=die_with_parent,
             )
 
     @property
@@ -67,8 +67,12 @@ class Process:
 
     def require_running(self) -> None:
         if self.exit_status is not None:
-            last = (self.log.read_text(errors="replace").strip().splitlines() or ["it said nothing"])[-1]
-            raise UserError(f"{self.name} stopped with status {self.exit_status}: {last.removeprefix('skycache: ')}")
+            lines = self.log.read_text(errors="replace").strip().splitlines() or ["it said nothing"]
+            raise UserError(f"{self.name} stopped with status {self.exit_status}: {self.reason(lines)}")
+
+    def reason(self, lines: Sequence[str]) -> str:
+        """Why it stopped, from its log."""
+        return lines[-1].removeprefix("skycache: ")
 
     def signal(self, number: int) -> None:
         if self.exit_status is None:

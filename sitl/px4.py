@@ -1,7 +1,9 @@
 """A user's own PX4, from a build tree or a package, and how one instance of it is started."""
 
+import itertools
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,6 +20,13 @@ _DEFAULTS = {
     "BAT1_V_LOAD_DROP": 0,  # or v1.15 reads its simulated battery 11 points too full in flight
     "SIH_KDV": 0.2,  # SIH's own drag stops it short of 10 m/s
 }
+
+
+class _Instance(Process):
+    def reason(self, lines: Sequence[str]) -> str:
+        """It ends with a row of errors, of which the first is the cause."""
+        errors = list(itertools.takewhile(lambda line: line.startswith("ERROR"), reversed(lines)))
+        return (errors or lines)[-1]
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,13 @@ class Install:
         return [self.root / "lib/gz/plugins", self.root / "src/modules/simulation/gz_plugins"]
 
     def start(
-        self, name: str, instance: int, folder: Path, env: Mapping[str, str], parameters: Mapping[str, float]
+        self,
+        name: str,
+        instance: int,
+        folder: Path,
+        env: Mapping[str, str],
+        parameters: Mapping[str, float],
+        baud: int | None = None,
     ) -> Process:
         """PX4 finds the script that starts its simulator by PATH, so one of that name sets the parameters first.
 
@@ -60,6 +75,8 @@ class Install:
         parameters = {**_DEFAULTS, **parameters}
         settings = "".join(_setting(*each) for each in parameters.items())
         (own / "px4-rc.simulator").write_text(f"{settings}. etc/init.d-posix/px4-rc.simulator\n")
+        if baud:
+            (own / "px4-rc.mavlink").write_text(self._links_at(baud))
         env = {
             # What is left in the user's shell would choose another vehicle or place.
             **{key: "" for key in os.environ if key.startswith(("PX4_SIM", "PX4_SYS", "PX4_HOME", "PX4_GZ"))},
@@ -68,7 +85,15 @@ class Install:
             **env,
         }
         command = [self.root / "bin/px4", "-i", instance, "-d", self.root / "etc"]
-        return Process(f"PX4 of {name}", command, folder / f"px4-{name}.log", env, own)
+        return _Instance(f"PX4 of {name}", command, folder / f"px4-{name}.log", env, own)
+
+    def _links_at(self, baud: int) -> str:
+        """On a serial port PX4 sends half of what the line can carry, at ten bits a byte."""
+        script = self.root / "etc/init.d-posix/px4-rc.mavlink"
+        paced, count = re.subn(r"(start .*udp_offboard_port_local.* -r )\d+", rf"\g<1>{baud // 20}", script.read_text())
+        if not count:
+            raise UserError(f"{script} does not start the companion link as expected; use a PX4 that has been tried")
+        return paced
 
 
 def sih_place(place: LatLon, amsl_m: float) -> dict[str, float]:

@@ -15,6 +15,7 @@ from pathlib import Path
 import uvloop
 
 from coordinator.mission.file import read_mission
+from sitl.backends import SLOWEST
 from sitl.clock import Clock
 from sitl.commands.autopilots import add_autopilot_arguments, backend_of
 from sitl.demo import valley
@@ -41,7 +42,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", nargs="?", type=Path, metavar="FOLDER", help="your own files; they are only read")
     parser.add_argument("--mission", type=Path, metavar="FILE", help="rehearse this mission, on this machine alone")
     parser.add_argument(
-        "--speed", type=flag(number_in(float, 1, 50)), default=1, metavar="N", help="times real time (default 1)"
+        "--speed",
+        type=flag(number_in(float, SLOWEST, 50)),
+        default=1,
+        metavar="N",
+        help="times real time (default 1); under 1 eases a machine that cannot keep up with Gazebo",
     )
     parser.add_argument("--headless", action="store_true", help="print plain lines of progress instead of a live view")
     parser.add_argument(
@@ -61,9 +66,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _rehearse(arguments: argparse.Namespace, scratch: Path, ports: Ports) -> Figures:
-    began_s, backend = time.monotonic(), backend_of(arguments)
-    if backend.kind != "builtin" and arguments.speed != 1:
-        raise UserError("PX4 keeps a clock of its own; leave out --speed, or use the built-in autopilot")
+    # The stand-in follows the rehearsal's clock. PX4 keeps its own, so that clock is set to PX4's rate.
+    rate = min(1, arguments.speed) if arguments.autopilot == "builtin" else arguments.speed
+    began_s, backend = time.monotonic(), backend_of(arguments, 1 if arguments.autopilot == "builtin" else rate)
     mission = read_mission(arguments.mission) if arguments.mission else None
     library = arguments.folder or make_library(scratch / "library")
     files = list(walk(library, partial(log.warning, "%s")))
@@ -84,7 +89,7 @@ def _rehearse(arguments: argparse.Namespace, scratch: Path, ports: Ports) -> Fig
         began_s,
     )
     (fleet := scratch / "fleet").mkdir()
-    world = World(ground_of(adopted.mission), adopted.batteries, Clock.create(scratch / "clock"))
+    world = World(ground_of(adopted.mission), adopted.batteries, Clock.create(scratch / "clock", rate))
     adopted = adopted if mission else adopted._replace(notes=[])
     with world.clock.installed(world.clock.vacate("the rehearsal")):
         return uvloop.run(run_demo(fleet, adopted, world, options))

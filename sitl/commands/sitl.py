@@ -8,10 +8,9 @@ from pathlib import Path
 
 import uvloop
 
-from coordinator.mission.file import read_mission
 from sitl.backends import Backend
 from sitl.commands.autopilots import add_autopilot_arguments, backend_of
-from sitl.gazebo import world_sdf
+from sitl.commands.world import print_track, print_world
 from sitl.suite.flights import GROUPS
 from sitl.suite.runner import Attachment, Verdict, fly_group
 from sitl.testbed import TimedOut
@@ -49,6 +48,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--world", type=Path, metavar="MISSION.toml", help="fly nothing; print the Gazebo world for a mission"
     )
+    parser.add_argument(
+        "--track",
+        type=Path,
+        nargs="+",
+        metavar="TLOG",
+        help="with --world, print an SVG of this flight against the mission's ground instead",
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -83,19 +89,11 @@ async def _fly(
     return verdicts
 
 
-def _print_world(path: Path) -> int:
-    mission = read_mission(path)
-    pads = {node.name: home for node in mission.node if node.autopilot and (home := mission.home_of(node))}
-    if not pads or not mission.flight:
-        raise UserError(f"{path} has no aircraft with a home; give a node an autopilot and a home")
-    amsl_m = min((area.ground_amsl_m for area in mission.areas if area.ground_amsl_m is not None), default=0)
-    print(world_sdf(next(iter(pads.values())), amsl_m, pads, mission.flight.fence), end="")
-    return 0
-
-
 def run(arguments: argparse.Namespace) -> int:
     if arguments.world:
-        return _print_world(arguments.world)
+        return print_track(arguments.world, arguments.track) if arguments.track else print_world(arguments.world)
+    if arguments.track:
+        raise UserError("--track needs the mission that was flown; add --world MISSION.toml")
     attachment = _confirm(arguments) if arguments.attach else None
     backend = Backend() if attachment else backend_of(arguments, arguments.speed or _SPEEDS[arguments.autopilot])
     try:

@@ -52,7 +52,7 @@ class Logbook:
             if not math.isnan(height_m):
                 self.least_clearance_m = min(self.least_clearance_m, height_m)
                 self.greatest_height_m = max(self.greatest_height_m, height_m)
-            if height_m < -1:  # PX4's simulators have flat ground of their own
+            if height_m < -1:  # SIH has flat ground of its own
                 self._crashed(name, "it flew into the ground", aircraft)
         if aircraft.crash:
             self.forced_landings.pop(name, None)

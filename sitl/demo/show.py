@@ -26,6 +26,7 @@ from sitl.demo.display import live_view, summary
 from sitl.demo.residents import Pace, Residents, Tally, watch_for_relocations
 from sitl.demo.sample import NOTICE, NOTICE_NAME, local_notice
 from sitl.demo.watch import Watch
+from sitl.health import strain
 from sitl.processes import Process
 from sitl.testbed import Testbed, TimedOut, World, open_testbed
 from skycache.config.text import printable
@@ -145,7 +146,8 @@ class Show:
             await starting
             self._print_addresses()
             self._let_go = time.monotonic(), real_s()
-            testbed.world.clock.run(options.speed)
+            if testbed.world.clock.rate == 1:
+                testbed.world.clock.run(options.speed)
             tasks.create_task(watch.keep_hearing_promises(options.pace.promise_every_s))
             tasks.create_task(self._crew.keep_working())
             tasks.create_task(self._bring_residents())
@@ -234,6 +236,11 @@ class Show:
             self._console.print(self._events.popleft())
 
     def _judge_speed(self) -> bool:
+        testbed, speed = self._testbed, self._options.speed
+        if self._options.backend.kind != "builtin":
+            if words := strain({name: testbed.seen(name) for name in testbed.system_ids}, speed):
+                self._console.print(printable(f"{words[0].upper()}{words[1:]}."))
+            return bool(words)
         is_slow = bool(self._let_go) and self._speed() < _KEPT_UP * self._options.speed
         if is_slow:
             self._console.print(
