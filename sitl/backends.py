@@ -74,6 +74,8 @@ class Backend:
                 for n, p in enumerate(pads, 1)
             ]
             command = [*python, "sitl.autopilot", "--speed", self.speed, *vehicles]
+            command += [f"--param={name}={value}" for name, value in {**ADVISED, **self.parameters}.items()]
+            command += [f"--baud={pad.baud}" for pad in pads if pad.baud]
             if ground:
                 write_terrain(folder / "ground.tif", ground)
                 command += ["--terrain", folder / "ground.tif", "--step", _REHEARSAL_STEP_S]

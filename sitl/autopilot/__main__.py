@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import math
 import socket
 import sys
 from pathlib import Path
@@ -10,8 +11,9 @@ from pathlib import Path
 import uvloop
 
 from onboard.flight.link import frames_in, new_parser
-from sitl.autopilot.autopilot import Autopilot, Firmware, Side
+from sitl.autopilot.autopilot import Autopilot, Side
 from sitl.autopilot.battery import Battery
+from sitl.autopilot.firmware import DEFAULTS, starting_parameters
 from skycache.geo.places import LatLon
 from skycache.geo.terrain import Terrain
 from skycache.geo.terrain_files import read_terrain
@@ -20,7 +22,7 @@ _BEHIND_S = 1  # what it falls behind by more than this is lost
 
 
 class _Vehicle:
-    def __init__(self, description: str, firmware: Firmware, terrain: Terrain | None) -> None:
+    def __init__(self, description: str, arguments: argparse.Namespace, terrain: Terrain | None) -> None:
         system_id, latitude, longitude, amsl_m, companion_port, ground_port, *battery = description.split(",")
         self._peers: dict[Side, tuple[str, int]] = {
             "companion": ("127.0.0.1", int(companion_port)),
@@ -36,9 +38,12 @@ class _Vehicle:
             LatLon(float(latitude), float(longitude)),
             float(amsl_m),
             self._send,
-            firmware,
+            arguments.firmware,
+            arguments.ready_after,
             terrain=terrain,
             battery=Battery(*map(float, battery)) if battery else None,
+            parameters=dict(arguments.param),
+            baud=arguments.baud,
         )
 
     def _send(self, side: Side, data: bytes) -> None:
@@ -57,7 +62,7 @@ class _Vehicle:
 
 async def _fly(arguments: argparse.Namespace) -> None:
     terrain = read_terrain([arguments.terrain]) if arguments.terrain else None
-    vehicles = [_Vehicle(description, arguments.firmware, terrain) for description in arguments.vehicles]
+    vehicles = [_Vehicle(description, arguments, terrain) for description in arguments.vehicles]
     loop = asyncio.get_running_loop()
 
     def step(due_s: float) -> None:
@@ -72,6 +77,14 @@ async def _fly(arguments: argparse.Namespace) -> None:
     await asyncio.Event().wait()
 
 
+def _parameter(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    with contextlib.suppress(ValueError):
+        if math.isfinite(float(value)):
+            return name, float(value)
+    raise argparse.ArgumentTypeError(f"{text} is not a name and a number; write it like RTL_TYPE=2")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m sitl.autopilot", description=__doc__)
     parser.add_argument(
@@ -79,9 +92,19 @@ def main() -> None:
     )
     parser.add_argument("--speed", type=float, default=1, help="times real time")
     parser.add_argument("--step", type=float, default=0.04, help="in simulated seconds")
-    parser.add_argument("--firmware", choices=("1.15.4", "dev"), default="1.15.4", help="whose traps to have")
+    parser.add_argument("--firmware", choices=tuple(DEFAULTS), default="1.15.4", help="whose traps to have")
     parser.add_argument("--terrain", type=Path, metavar="FILE", help="the ground; without it, that is flat")
-    uvloop.run(_fly(parser.parse_args()))
+    parser.add_argument(
+        "--param", type=_parameter, action="append", default=[], metavar="NAME=VALUE", help="a parameter to start with"
+    )
+    parser.add_argument("--ready-after", type=float, default=1, metavar="SECONDS", help="from a boot to a position")
+    parser.add_argument("--baud", type=int, help="pace the companion link as PX4 paces a serial port")
+    arguments = parser.parse_args()
+    try:
+        starting_parameters(arguments.firmware, dict(arguments.param))
+    except ValueError as error:
+        parser.error(str(error))
+    uvloop.run(_fly(arguments))
 
 
 if __name__ == "__main__":

@@ -90,6 +90,9 @@ class Transfers:
         upload.asked_s = now_s
         upload.reply(mavlink.MAVLink_mission_request_int_message(*upload.sender, len(upload.items), upload.kind))
 
+    def abandon(self) -> None:
+        self._upload = None
+
     def tick(self, now_s: float) -> None:
         if (upload := self._upload) and now_s - upload.heard_s > GIVE_UP_S:
             self._upload = None  # with no word to the sender

@@ -1,5 +1,6 @@
 """The stand-in against recordings of real PX4, and each trap that the recordings do not show."""
 
+import difflib
 import itertools
 import math
 
@@ -52,8 +53,11 @@ def test_it_answers_a_recorded_flight_as_px4_did(shared, file, firmware, ready_s
     for _ in range(30):
         autopilot.tick(0.05)
     (states, answers), (real_states, real_answers) = digest(said), digest(recording)
-    # A state that lasts under a second may fall between two heartbeats.
-    assert states in [real_states[:missed] + real_states[missed + 1 :] for missed in range(len(real_states) + 1)]
+    # A state that lasts under a second may fall between two heartbeats, of either.
+    assert sum(line[0] in "+-" for line in difflib.ndiff([*map(str, states)], [*map(str, real_states)])) <= 2, (
+        states,
+        real_states,
+    )
     assert answers == real_answers
     assert sorted(gaps_m)[len(gaps_m) // 2] < 6
 
@@ -105,9 +109,10 @@ def test_an_identical_mission_restarts_nothing(alone):
         alone.run(30)
 
 
-@pytest.mark.parametrize("items", [waypoints((0, 80)), waypoints((0, 0), command=px4.NAV_LAND), []])
+@pytest.mark.parametrize("items", [waypoints((0, 80)), waypoints((0, 0), (9, 0), command=px4.NAV_TAKEOFF), []])
 def test_an_infeasible_mission_is_stored_and_drops_the_vehicle_to_hold(alone, items):
     alone.upload(items, 0, alone.as_pilot)
+    alone.run(1)
     assert (len(alone.autopilot.transfers.stored[0]), alone.commander.mode) == (len(items), px4.HOLD)
 
 
