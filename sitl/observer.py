@@ -35,6 +35,7 @@ class Seen:
     address: Any = None
     mode: int = 0
     armed: bool = False
+    armed_s: float = 0  # when it was last seen disarmed, on its own clock
     system_status: int = 0
     battery_percent: int = 100
     lowest_battery_percent: int = 100
@@ -119,6 +120,7 @@ class Observer:
                 bool(message.base_mode & 128),
                 message.system_status,
             )
+            seen.armed_s = seen.now.time_s if seen.track and not seen.armed else seen.armed_s
             seen.had_failsafe |= seen.armed and seen.system_status in px4.FAILSAFE_STATUSES
             if seen.armed and seen.modes[-1:] != [seen.mode]:
                 seen.modes.append(seen.mode)

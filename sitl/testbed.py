@@ -3,9 +3,10 @@
 import asyncio
 import contextlib
 import math
+import tempfile
 import time
 import tomllib
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from coordinator.mission.file import Mission, MissionNode, read_mission
 from coordinator.mission.provision import Table, provision, write_table
 from coordinator.settings import OperatorSettings
 from sitl.autopilot.battery import Battery
-from sitl.backends import Backend, Pad
+from sitl.backends import Backend, Launched, Pad
 from sitl.clock import LATEST_S, Clock, real_s
 from sitl.ground import height_or
 from sitl.observer import Observer, Seen
@@ -75,9 +76,14 @@ class Testbed:
         self.unpowered: set[str] = set()  # stopped, and their radios with them
         self.forced: dict[frozenset[str], bool] = {}  # links that are up or down whatever the distance
         self.system_ids: dict[str, int] = {}
-        self.companion_ports: dict[str, int] = {}  # where each node listens for its autopilot
-        self.between: Callable[[int], Awaitable[int]] | None = None  # puts something on each link to an autopilot
+        self.ground = world.ground if world else None  # under the aircraft
+        # It listens on the port that an autopilot sends to, and gives the node's connection.
+        self.between: Callable[[int], Awaitable[str]] | None = None
+        self.baud: int | None = None  # of the ports to their companions, as the autopilots take them to be
         self._given = given
+        self._clock = world.clock if world else None
+        if not world and backend.speed < 1:  # or every heartbeat would seem late to the daemons
+            self._clock = Clock.create(folder / "clock", backend.speed)
         self._reach: dict[frozenset[str], tuple[bool, float]] = {}
 
     async def prepare(self, connections: Mapping[str, str] | None = None) -> None:
@@ -118,7 +124,7 @@ class Testbed:
         heights = {area.name: area.ground_amsl_m or 0 for area in self.mission.areas}
         amsl_m = heights.get(node.community or "", min(heights.values(), default=0))
         if not self.world:
-            return Pad(node.name, home, amsl_m)
+            return Pad(node.name, home, amsl_m, baud=self.baud)
         return Pad(node.name, home, height_or(self.world.ground, home, amsl_m), self.world.batteries.get(node.name))
 
     async def _links(self, node: MissionNode) -> Table:
@@ -137,23 +143,42 @@ class Testbed:
 
     def python(self, name: str) -> tuple[object, ...]:
         """The command that runs a module, on a machine of this name that has just booted."""
-        if not self.world:
+        if not self._clock:
             return PYTHON
-        return *PYTHON, "sitl.launcher", self.world.clock.path, self.world.clock.vacate(name)
+        return *PYTHON, "sitl.launcher", self._clock.path, self._clock.vacate(name)
+
+    def _start_autopilots(self, pads: list[Pad], folder: Path) -> Launched:
+        fence = self.mission.flight.fence if self.mission.flight else ()
+        python = self.python("the autopilots") if self.world else PYTHON
+        launched = self.backend.launch(pads, fence, folder, self.ports, self.ground, python)
+        self._autopilots = launched.processes
+        self.processes |= {process.name: process for process in launched.processes}
+        return launched
 
     async def _launch(self, pads: list[Pad]) -> dict[str, str]:
-        fence, ground = (
-            self.mission.flight.fence if self.mission.flight else (),
-            self.world.ground if self.world else None,
-        )
-        launched = self.backend.launch(pads, fence, self.folder, self.ports, ground, self.python("the autopilots"))
-        self.processes |= {process.name: process for process in launched.processes}
+        launched = self._start_autopilots(pads, self.folder)
         self.system_ids = {pad.name: number for number, pad in enumerate(pads, 1)}
         self.watch(launched.ground_port)
-        self.companion_ports = {
-            name: await self.between(port) if self.between else port for name, port in launched.companion_ports.items()
+        return {
+            name: await self.between(port) if self.between else f"udpin://127.0.0.1:{port}"
+            for name, port in launched.companion_ports.items()
         }
-        return {name: f"udpin://127.0.0.1:{port}" for name, port in self.companion_ports.items()}
+
+    @contextlib.contextmanager
+    def autopilots_off(self) -> Iterator[None]:
+        """They then start again on their pads, and what was seen of them is forgotten."""
+        names = {process.name for process in self._autopilots}
+        self.stopped |= names
+        stop_all(self._autopilots)
+        yield
+        self.observer.vehicles.clear()
+        self.observer.sticks.clear()
+        if self.backend.kind == "builtin":  # a new launch would choose other ports
+            self._autopilots[0].start()
+        else:  # Gazebo must start afresh too, since PX4's clock is its world's
+            folder = Path(tempfile.mkdtemp(prefix="restarted-", dir=self.folder))
+            self._start_autopilots([self.pads[name] for name in self.system_ids], folder)
+        self.stopped -= names
 
     def watch(self, port: int) -> None:
         try:

@@ -8,25 +8,34 @@ from pathlib import Path
 
 import uvloop
 
-from sitl.backends import Backend
+from sitl.backends import SLOWEST, Backend
 from sitl.commands.autopilots import add_autopilot_arguments, backend_of
 from sitl.commands.world import print_track, print_world
-from sitl.suite.flights import GROUPS
-from sitl.suite.runner import Attachment, Verdict, fly_group
+from sitl.suite.flights import GROUPS, NAMES, chosen
+from sitl.suite.runner import Attachment, Verdict, fly_attached, fly_simulated
 from sitl.testbed import TimedOut
 from skycache.cli import flag, number_in
 from skycache.config.connection import Connection
 from skycache.errors import UserError
 
 _SPEEDS = {"builtin": 4, "px4-sih": 2, "px4-gazebo": 1}
-_GROUP_NAMES = ("solo", "relief", "trio")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_autopilot_arguments(parser)
-    parser.add_argument("--only", choices=_GROUP_NAMES, help="the tests for one, two or three vehicles")
     parser.add_argument(
-        "--speed", type=flag(number_in(float, 1, 8)), metavar="N", help="times real time (default 4; 2 for px4-sih)"
+        "--only",
+        nargs="+",
+        choices=(*GROUPS, *NAMES),
+        default=GROUPS,
+        metavar="TEST",
+        help=f"the tests for one, two or three vehicles ({', '.join(GROUPS)}), or any of: {', '.join(NAMES)}",
+    )
+    parser.add_argument(
+        "--speed",
+        type=flag(number_in(float, SLOWEST, 8)),
+        metavar="N",
+        help="times real time (default 4; 2 for px4-sih; 1 for px4-gazebo)",
     )
     parser.add_argument(
         "--logs", type=Path, metavar="DIR", help="keep logs, audit logs and .tlog files in this new folder"
@@ -80,12 +89,15 @@ async def _fly(
     arguments: argparse.Namespace, backend: Backend, folder: Path, attachment: Attachment | None
 ) -> list[Verdict]:
     verdicts = []
-    for name, group in zip(_GROUP_NAMES, GROUPS, strict=True):
-        if arguments.only in (None, name):
-            async for verdict in fly_group(group, backend, folder / name, attachment):
-                verdicts.append(verdict)
-                line = f"{verdict.outcome.upper()}  {verdict.name.replace('_', ' '):24} {verdict.detail}"
-                print(line, file=sys.stderr if arguments.json else sys.stdout, flush=True)
+    for site, flights in chosen(arguments.only):
+        async for verdict in (
+            fly_attached(site, flights, attachment, folder)
+            if attachment
+            else fly_simulated(site, flights, backend, folder)
+        ):
+            verdicts.append(verdict)
+            line = f"{verdict.outcome.upper()}  {verdict.name.replace('_', ' '):24} {verdict.detail}"
+            print(line, file=sys.stderr if arguments.json else sys.stdout, flush=True)
     return verdicts
 
 

@@ -1,0 +1,105 @@
+"""For each flight test: the guard that it names, how to take that out of a daemon, and what the test must then say."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import NamedTuple
+from unittest import mock
+
+GUARDS = {}
+
+
+class Guard(NamedTuple):
+    flight: str
+    complaint: str  # a pattern
+    target: str
+    stand_in: Callable  # it is given the original first
+
+    def patch(self):
+        original = resolve_name(self.target)
+        if isinstance(original, property):
+            return mock.patch(self.target, property(lambda own: self.stand_in(original.fget, own)))
+        return mock.patch(self.target, lambda *given, **named: self.stand_in(original, *given, **named))
+
+    def take_out(self):
+        self.patch().start()
+
+
+def without(guard):
+    """The environment for a command whose daemons lack it."""
+    support = Path(__file__).parent
+    return os.environ | {"WITHOUT_GUARD": guard, "PYTHONPATH": f"{support / 'unguarded'}:{support.parents[1]}"}
+
+
+def guard(flight, complaint, target):
+    def register(stand_in):
+        GUARDS[stand_in.__name__] = Guard(flight, complaint, target, stand_in)
+
+    return register
+
+
+@guard("tour_with_holds", "it held .* at a stop of", "onboard.flight.mission._Builder.add")
+def holds(add, builder, way, hold_s=0):
+    add(builder, way)
+
+
+@guard("re_routing", "it flew the old route", "onboard.flight.navigator.Navigator.route_for")
+def new_route_on_the_move(route_for, navigator, order):
+    is_moving = navigator.progress and not navigator.has_arrived()
+    return navigator._memory.route if is_moving else route_for(navigator, order)
+
+
+@guard("refused_move", "margin", "onboard.flight.checks.check_route")
+def checking_a_route(check, *given):
+    pass
+
+
+@guard("detour", "margin_m is 8", "skycache.geo.airspace.Airspace.__init__")
+def margin(make, airspace, origin, zones, margin_m, keep_out=()):
+    make(airspace, origin, zones, 0, keep_out)
+
+
+@guard("pilot_takeover", "not refused because the pilot selected Position", "onboard.flight.pilot.load_memory")
+def memory(load, path):
+    path.unlink(missing_ok=True)
+    return load(path)
+
+
+@guard("lossy_link", "never reached the autopilot", "onboard.flight.procedures.Procedures._write")
+def reading_back(write_and_read, procedures, write, read):
+    with suppress(resolve_name("onboard.flight.actions.Failed")):
+        yield write
+
+
+@guard("failsafe", "during the failsafe the companion sent", "onboard.flight.telemetry.Telemetry.in_failsafe")
+def silence_in_a_failsafe(in_failsafe, telemetry):
+    return False
+
+
+@guard("killed_daemon", "margin_m is 8", "onboard.flight.mission._Builder.way_home")
+def checked_way_home(way_home, builder, start):
+    return way_home(builder, start)[-2:]
+
+
+@guard("return_from_afar", "dropped", "onboard.flight.mission._acceptable")
+def nearby_first_waypoint(acceptable, items, situation):
+    return items, 0
+
+
+@guard("sortie_over_a_ridge", "above the ground; its band", "skycache.geo.band.Band.at")
+def clearance(at, band, *degrees):
+    return at(replace(band, clearance_m=0), *degrees)
+
+
+@guard("low_battery_and_relief", "reserve flew with", "onboard.flight.navigator.Navigator.next_mission")
+def own_return(next_mission, navigator):
+    with mock.patch.object(navigator, "_charge_left_s", lambda: 1e6):
+        return next_mission(navigator)
+
+
+@guard("three_kept_apart", "from each other", "coordinator.movement.controller.clear_route")
+def separation(clear_route, routes, own, goals, others, **named):
+    return clear_route(routes, own, goals, [], **named)
