@@ -39,7 +39,6 @@ _HEADLESS_EVERY_S = 5  # of real time, as are the next two
 _REDRAW_S = 0.25
 _JUDGED_AFTER_S = 20
 _KEPT_UP = 0.9  # of the speed that was asked for
-_PX4_FLOOR_PERCENT = 60  # nobody can change the battery of PX4's simulator
 
 Figures = dict[str, Any]
 
@@ -138,7 +137,7 @@ class Show:
             tasks.create_task(watch.keep_watching_flights())
             if options.backend.kind != "builtin":
                 for name, battery in self._adopted.batteries.items():
-                    tasks.create_task(testbed.set_battery(name, battery.endurance_s, _PX4_FLOOR_PERCENT))
+                    tasks.create_task(testbed.set_battery(name, battery.endurance_s))
             starting = tasks.create_task(testbed.start())
             await testbed.until_up(COORDINATOR, self._ground())  # so that the notice is there for the first plan
             published_s = await self._publish_notices()

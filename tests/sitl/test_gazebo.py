@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import rasterio.warp
 import tomli_w
+from pymavlink.dialects.v20 import common as mavlink
 
 from sitl.gazebo.frame import Frame
 from sitl.gazebo.witness import Pose, Witness, poses_in
@@ -19,7 +20,7 @@ from skycache.geo.places import LatLon, Position
 from skycache.geo.terrain import Terrain
 from skycache.geo.terrain_files import write_terrain
 from tests.support import hills
-from tests.support.daemons import skycache
+from tests.support.daemons import refusal, skycache
 from tests.support.hills import HOME, HOME_AMSL_M
 from tests.support.needs import need
 
@@ -125,6 +126,31 @@ def test_the_world_of_a_mission_has_its_terrain(tmp_path):
     mesh = Path(world.findtext(".//collision//mesh/uri").removeprefix("file://"))
     assert str(mesh) in printed.stderr and float(world.findtext(".//elevation")) == pytest.approx(HOME_AMSL_M, abs=0.1)
     assert over_triangles_m(triangles(mesh), np.array([600, 0, 110])) == pytest.approx(110 - top_m, abs=0.5)
+
+
+def tlog(terrain, flights):
+    """Each of `flights` is a system, whether it is armed, and its metres east."""
+    entries = []
+    for system_id, is_armed, east_m in flights:
+        at = on(terrain, HOME.moved(east_m, 0), 50)
+        for message in (
+            mavlink.MAVLink_heartbeat_message(2, 12, 128 * is_armed, 0, 4, 3),
+            mavlink.MAVLink_global_position_int_message(0, *at.place.e7, int(at.altitude_amsl_m * 1000), *[0] * 5),
+        ):
+            entries.append(bytes(8) + message.pack(mavlink.MAVLink(None, system_id, 1)))
+    return b"".join(entries)
+
+
+def test_a_flown_track_is_drawn_against_the_ground(tmp_path):
+    terrain, out_m = hill_mission(tmp_path), range(0, 1201, 100)
+    (tmp_path / "a.tlog").write_bytes(tlog(terrain, [(1, False, -900), *((1, True, m) for m in out_m)]))
+    torn = tlog(terrain, [(2, True, -900), *((1, True, m) for m in out_m[::-1]), (1, True, -900)])[:-5]
+    (tmp_path / "b.tlog").write_bytes(torn)
+    svg = skycache("sitl", "--world", "mission.toml", "--track", "a.tlog", "b.tlog", cwd=tmp_path).stdout
+    drawing = ElementTree.fromstring(svg)
+    assert "2.4 km" in drawing.get("aria-label") and ">Behind<" in svg and 'class="ground"' in svg
+    assert len(drawing.find(".//*[@class='track']").get("points").split()) == 2 * len(out_m)
+    assert "no flight" in refusal("sitl", "--world", "mission.toml", "--track", "hill.tif", cwd=tmp_path)
 
 
 _LOAD_WORLD = """

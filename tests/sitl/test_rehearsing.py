@@ -123,6 +123,20 @@ def test_with_no_terrain_the_ground_passes_through_the_heights_given(tmp_path):
     assert ground.heights_amsl_m.min() >= 825 and ground.heights_amsl_m.max() <= 1180
 
 
+@pytest.mark.parametrize("rate", [0.25, 4])
+def test_the_clock_can_keep_the_rate_of_a_simulator(tmp_path, rate):
+    clock = Clock.create(tmp_path / "clock", rate)
+
+    async def nap():
+        before_s, began_s, began_unix_s = real_s(), time.monotonic(), time.time()
+        await asyncio.sleep(0.2 * rate)
+        return time.time() - began_unix_s, time.monotonic() - began_s, real_s() - before_s
+
+    with clock.installed(clock.vacate("test")):
+        unix_s, monotonic_s, really_s = uvloop.run(nap())
+    assert 0.19 * rate <= min(unix_s, monotonic_s) and monotonic_s <= really_s * rate + 1e-6
+
+
 def test_the_clock_runs_fast_but_not_past_a_process_that_is_late(tmp_path):
     clock = Clock.create(tmp_path / "clock")
 
