@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from skycache.config.settings import Section
 from skycache.geo import plane
-from skycache.geo.places import LatLon
+from skycache.geo.places import FlatMap, LatLon
 
 MAX_CORNERS = 1000
 MAX_ZONES = 200
@@ -39,8 +39,8 @@ class Zone(Section):
     def contains(self, place: LatLon) -> bool:
         if self.center and self.radius_m:
             return place.distance_m(self.center) < self.radius_m
-        origin = (self.polygon or (place,))[0]
-        return plane.surrounds([origin.offset_m(corner) for corner in self.polygon or ()], origin.offset_m(place))
+        flat = FlatMap((self.polygon or (place,))[0])
+        return plane.surrounds([flat.point(corner) for corner in self.polygon or ()], flat.point(place))
 
 
 def zones_around(zones: tuple[Zone, ...], home: LatLon) -> tuple[Zone, ...]:
