@@ -27,7 +27,7 @@ SAME_PAD_M = 4
 _PLANNING_MARGIN_M = 1  # beyond the gate's own, so that rounding never makes it refuse
 _KEEP_OUTS = 200
 _MOST_LAYERS = 40
-_SLOPING_M = 3  # more than `layer_m` between aircraft that follow slopes
+_WANDER_M = 3  # more than `layer_m` between lines, since no aircraft keeps exactly to its own
 _LANE_REACH_M = 300  # from its pad, for a sortie. Farther out, sorties to different places have parted.
 
 
@@ -48,7 +48,8 @@ class Routes:
         aircraft: Mapping[str, Aircraft],
     ) -> None:
         self.flight, self.range_m, self.terrain, self.sites, self.aircraft = flight, range_m, terrain, sites, aircraft
-        self.separation = Separation(flight.separation_m, flight.layer_m + (_SLOPING_M if terrain else -0.5))
+        self._layers_m = flight.layer_m + _WANDER_M
+        self.separation = Separation(flight.separation_m, self._layers_m - (0 if terrain else 0.5))
         self._airways = functools.cache(self._airways_of)
         self._laid = functools.lru_cache(4096)(self._lay)
 
@@ -89,10 +90,9 @@ class Routes:
         airways, own = self._airways(name), list(self.aircraft).index(name)
         if isinstance(airways, Level):
             room_m = airways.bounds.ceiling_above_home_m - self.flight.height_m
-            count = min(_MOST_LAYERS, max(1, int(room_m // self.flight.layer_m) + 1))
+            count = min(_MOST_LAYERS, max(1, int(room_m // self._layers_m) + 1))
             return [
-                Lane(number, count, self.flight.layer_m)
-                for number in dict.fromkeys((own % count * once, *range(count)))
+                Lane(number, count, self._layers_m) for number in dict.fromkeys((own % count * once, *range(count)))
             ]
         gap_m = 2 * self.flight.layer_m
         if (count := min(len(self.aircraft), Lane.most(airways.band, gap_m))) == 1:
