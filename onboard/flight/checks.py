@@ -4,13 +4,14 @@ import itertools
 import math
 
 from onboard.flight.memory import Memory
-from onboard.flight.mission import Mission, Situation
-from onboard.flight.parameters import MissionRules
+from onboard.flight.mission import Mission, Situation, cost_of
+from onboard.flight.parameters import Parameters
 from onboard.flight.telemetry import Telemetry
 from onboard.flight.ways import Impossible
 from skycache.geo import px4
 from skycache.geo.band import LARGEST_DATUM_GAP_M
 from skycache.geo.bounds import Bounds
+from skycache.geo.costs import CLIMB_M_S, DESCENT_M_S, MARGIN
 from skycache.geo.flight_limits import FlightLimits
 from skycache.geo.places import Position
 from skycache.geo.terrain import DRIFT_M, Terrain
@@ -18,8 +19,11 @@ from skycache.protocol.plans import Order, Route
 from skycache.protocol.reports import NodeTime
 
 HANDOVER_S = 30  # an order that takes an aircraft from its pilot must be as good as live
+TAKEOFF_S = 60  # nor may leave to take off be old, when the launch begins...
+ARMING_S = 150  # ...or when its upload and its warning are over
 _ROUNDING_S = 0.02
 WANDER_M = 4
+_UNNOTICED_S = 20
 
 
 def against_the_order(order: Order, limits: FlightLimits, now: NodeTime) -> str:
@@ -37,14 +41,17 @@ def against_the_order(order: Order, limits: FlightLimits, now: NodeTime) -> str:
 def against_taking_control(
     order: Order, limits: FlightLimits, memory: Memory, telemetry: Telemetry, now: NodeTime
 ) -> str:
+    age_s = now.monotonic_s - order.issued.monotonic_s
     if telemetry.in_failsafe:
         return "the autopilot is in a failsafe"
+    if order.issued.monotonic_s < telemetry.booted_s - _ROUNDING_S:
+        return "it was given before the autopilot restarted"
     if override := memory.override:
         if not order.resume:
             return f"{override.reason}; `skycache fly` gives control back"
         if override.since.boot == now.boot and order.issued.monotonic_s < override.since.monotonic_s - _ROUNDING_S:
             return f"it was given before {override.reason}"
-        if telemetry.armed and now.monotonic_s - order.issued.monotonic_s > HANDOVER_S:
+        if telemetry.armed and age_s > HANDOVER_S:
             return f"control of an armed aircraft can be given back only by an order under {HANDOVER_S} s old"
     if telemetry.airborne or memory.in_control or order.action != "fly":
         return ""
@@ -52,9 +59,19 @@ def against_taking_control(
         return "this node may not arm or take off; its setting launch is never"
     if limits.launch == "approved" and not order.approved_by:
         return "a takeoff needs an operator's approval"
+    if age_s > TAKEOFF_S:
+        return f"leave to take off lasts {TAKEOFF_S} s, and this was given {age_s:.0f} s ago"
     if not order.resume and telemetry.mode not in (px4.HOLD, px4.MISSION):
         return f"the pilot has selected {telemetry.mode_name}; `skycache fly` takes over"
     return ""
+
+
+def may_await_a_pilot(order: Order, limits: FlightLimits, telemetry: Telemetry, now: NodeTime) -> bool:
+    """An operator's order for a station, which has come by ferry, or to an aircraft that may not take off by itself."""
+    is_late = order.issued.boot != now.boot or now.monotonic_s - order.issued.monotonic_s > HANDOVER_S
+    is_station = order.action == "fly" and order.route is not None and order.route.is_station
+    is_allowed = order.resume and order.approved_by is not None and limits.authority != "off"
+    return is_station and is_allowed and (is_late or (limits.launch == "never" and not telemetry.airborne))
 
 
 def check_route(route: Route, bounds: Bounds, situation: Situation) -> None:
@@ -90,13 +107,24 @@ def _check_heights(name: str, start: Position, end: Position, bounds: Bounds, si
         raise Impossible(f"on {name}, at {breach.place}, {breach.what}", breach.place)
 
 
-def against_the_mission(mission: Mission, home: Position, rules: MissionRules) -> str:
+def against_the_mission(mission: Mission, home: Position, parameters: Parameters) -> str:
+    rules = parameters.rules
     across_m = max(home.across_m(item.position) for item in mission.items)
     up_m = max(item.position.altitude_amsl_m for item in mission.items) - home.altitude_amsl_m
     if across_m + WANDER_M > rules.from_home_m:
         return f"it goes {across_m:.0f} m from home, and the autopilot's GF_MAX_HOR_DIST is {rules.from_home_m:g}"
     if up_m + WANDER_M > rules.above_home_m:
         return f"it goes {up_m:.0f} m above home, and the autopilot's GF_MAX_VER_DIST is {rules.above_home_m:g}"
+    if mission.speed_m_s > parameters["MPC_XY_VEL_MAX"]:
+        return f"its speed is {mission.speed_m_s:g} m/s, and {parameters.said('MPC_XY_VEL_MAX')}"
+    altitudes_m = [item.position.altitude_amsl_m for item in mission.items if item.command != px4.DO_CHANGE_SPEED]
+    descents_m = sum(max(0, start_m - end_m) for start_m, end_m in itertools.pairwise(altitudes_m))
+    for name, costed_m_s in (("MPC_Z_V_AUTO_UP", CLIMB_M_S), ("MPC_Z_V_AUTO_DN", DESCENT_M_S)):
+        late_s = descents_m / max(parameters[name], 0.1) - descents_m / costed_m_s  # it climbs as far as it descends
+        if late_s > max(_UNNOTICED_S, (MARGIN - 1) / 2 * cost_of(mission.items).charge_s):
+            return (
+                f"{parameters.said(name)}, so it would take {late_s:.0f} s more than costed; set it to {costed_m_s:g}"
+            )
     return ""
 
 

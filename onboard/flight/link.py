@@ -26,6 +26,13 @@ def frames_in(parser: Any, data: bytes) -> list[Any]:
     return [frame for frame in parser.parse_buffer(data) or () if frame.get_type() != "BAD_DATA"]
 
 
+def source_of(frame: Any) -> tuple[int, int]:
+    """System and component. pymavlink does not read the header of a frame that it does not know."""
+    if frame.get_type().startswith("UNKNOWN_") and frame.get_msgbuf()[0] == mavlink.PROTOCOL_MARKER_V2:
+        return frame.get_msgbuf()[5], frame.get_msgbuf()[6]
+    return frame.get_srcSystem(), frame.get_srcComponent()
+
+
 class Link:
     def __init__(self, connection: Connection, on_frame: Callable[[Any], bool]) -> None:
         """`on_frame` says whether the frame came from our own autopilot, whose address is then the one to answer."""

@@ -4,16 +4,25 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from onboard.flight.energy import Count
 from onboard.flight.mission import Mission, WireItem
 from skycache.protocol.plans import Order, Route
 from skycache.protocol.reports import NodeTime, OrderResult
 
-FORMAT = 2  # 1 is the same, but for routes with no ways, and items with no charge
+FORMAT = 2  # 1 is the same, but for routes with no ways, items with no charge, and fields that it lacks
 
 
 class Override(BaseModel):
     reason: str
     since: NodeTime
+
+
+class Offer(BaseModel):
+    """An operator's order that waits for a pilot to hand the aircraft over."""
+
+    number: int
+    order: Order
+    missions: tuple[Mission, ...] = ()  # one of these is aboard, unless the pilot has loaded another
 
 
 class Memory(BaseModel):
@@ -24,11 +33,19 @@ class Memory(BaseModel):
     in_control: bool = False
     action: Literal["fly", "hold", "return"] | None = None  # the standing order...
     route: Route | None = None  # ...whose route also gives the way home
+    standing: int = 0  # its number
     reason: str = ""
+    loan_s: float = 0  # the charge that a hold may take from the reserve
+    offer: Offer | None = None
+    count: Count | None = None
     mission: Mission | None = None
     sent_mission: Mission | None = None  # it may or may not have arrived
     own_fences: tuple[tuple[WireItem, ...], ...] = ()  # any other fence on the autopilot is the pilot's
     audit_serial: int = 0
 
-    def stand(self, order: Order, route: Route) -> None:
-        self.action, self.route, self.reason = order.action, route, order.reason
+    def stand(self, number: int, order: Order, route: Route, loan_s: float = 0) -> None:
+        self.standing, self.action, self.route, self.reason = number, order.action, route, order.reason
+        self.loan_s = loan_s
+
+    def turn_home(self, reason: str) -> None:
+        self.action, self.reason, self.loan_s = "return", reason, 0

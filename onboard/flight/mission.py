@@ -5,11 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from onboard.flight import px4_return
 from onboard.flight.parameters import MissionRules
 from onboard.flight.ways import Impossible, Ways
 from skycache.geo import px4
 from skycache.geo.costs import Cost, Costs, hover, total
-from skycache.geo.places import LatLon, Position, Way
+from skycache.geo.places import Position, Way
 from skycache.protocol.tracks import EXTRA_ITEMS, radius_m
 
 SHORTEST_STAY_S = 10
@@ -68,6 +69,7 @@ class Mission:
     speed_m_s: float
     first: int = 0  # the item to begin at
     ways_in: tuple[Way, ...] = ()  # where it begins off its route's lines: to its first stop, and home
+    order: int = 0  # that it was made for
 
     def on_the_wire(self) -> list[WireItem]:
         return [
@@ -95,8 +97,8 @@ class Mission:
 class Situation:
     """Altitudes are in the route's datum, to which the autopilot's adds `datum_m`."""
 
-    position: Position
-    stopping_place: LatLon
+    approach: Way  # from the aircraft to where a mission in the air begins
+    is_mid_leg: bool  # and then it need not stop there, if it goes straight on
     home: Position
     datum_m: float
     airborne: bool
@@ -104,6 +106,10 @@ class Situation:
     ways: Ways
     rules: MissionRules
     most_waypoints: int
+
+    @property
+    def position(self) -> Position:
+        return self.approach[0]
 
 
 class _Builder:
@@ -118,7 +124,12 @@ class _Builder:
         """Without its start."""
         situation = self._situation
         if start is None and situation.airborne:
-            return self._ways.from_aircraft(situation.position, situation.stopping_place, end)
+            here, joined = situation.position, situation.approach[-1]
+            way = self._ways.onward(joined, end)
+            is_straight = (
+                way[1:] and here.distance_m(joined) + joined.distance_m(way[1]) < here.distance_m(way[1]) + 0.1
+            )
+            return way[1:] if situation.is_mid_leg and is_straight else way
         return self._ways.between(start or self._ways.pad, end)[1:] or [end]
 
     def _waypoints(self, start: Position, line: Sequence[Position], stop: int | None) -> list[Item]:
@@ -148,11 +159,11 @@ class _Builder:
 
     def add(self, way: list[Item], hold_s: float = 0) -> None:
         situation, ways = self._situation, self._ways
-        if self._at is None and situation.airborne and not ways.own.has(situation.position):
+        if self._at is None and situation.airborne and not all(map(ways.own.has, situation.approach)):
             ends = {way[-1].position if way[-1].stop is not None else ways.pad, ways.pad}
-            here = situation.position
+            *before, joined = situation.approach
             self._ways_in = (
-                tuple((here, *self._line(None, end)) for end in ends) if ways.route.ways or ways.band else ()
+                tuple((*before, *ways.onward(joined, end)) for end in ends) if ways.route.ways or ways.band else ()
             )
         way = [*way[:-1], replace(way[-1], hold_s=round(hold_s, 2))]
         self.items = [way[0], *self.items, *way[1:]] if way[0].command == px4.NAV_TAKEOFF else self.items + way
@@ -162,10 +173,31 @@ class _Builder:
         situation = self._situation
         self.add(self.way_home(self._at))
         items, first = _acceptable(self.items, situation)
+        if situation.rules.returns_along_it:
+            items = _safe_to_return_from(items, situation)
         if len(items) > situation.most_waypoints:
             raise Impossible(f"it needs {len(items)} waypoints, and most_waypoints is {situation.most_waypoints}")
         shifted = (replace(each, position=each.position.raised(situation.datum_m)) for each in items)
         return Mission(tuple(shifted), self._ways.route.speed_m_s, first, self._ways_in)
+
+
+def _split(item: Item, start: Position, share: float) -> tuple[Item, Item]:
+    """One more waypoint on the same line, which PX4 flies through."""
+    near, far = (replace(item, travel_s=item.travel_s * s, charge_s=item.charge_s * s) for s in (share, 1 - share))
+    return replace(near, position=start.toward(item.position, share), hold_s=0), far
+
+
+def _safe_to_return_from(given: list[Item], situation: Situation) -> list[Item]:
+    """With waypoints added wherever the nearest would lie beyond a no-fly zone or a hill, as far as there is room."""
+    items, ways = list(given), situation.ways
+    while len(items) < situation.most_waypoints:
+        indexes = [index for index, item in enumerate(items) if item.command == px4.NAV_WAYPOINT or not index]
+        line = [items[index].position for index in indexes]
+        if not (found := px4_return.unsafe_shortcut(line, ways.without_margin, ways.band)):
+            break
+        leg, share = found
+        items[indexes[leg + 1] : indexes[leg + 1] + 1] = _split(items[indexes[leg + 1]], line[leg], share)
+    return items
 
 
 def _acceptable(given: list[Item], situation: Situation) -> tuple[list[Item], int]:
@@ -176,10 +208,7 @@ def _acceptable(given: list[Item], situation: Situation) -> tuple[list[Item], in
     share = rules.first_waypoint_m / 2 / (here.place.distance_m(first.position.place) or 1)
     items = [speed, first, *rest]
     if share < 1:
-        near, far = (
-            replace(first, travel_s=first.travel_s * s, charge_s=first.charge_s * s) for s in (share, 1 - share)
-        )
-        items[1:2] = replace(near, position=here.toward(first.position, share), hold_s=0), far
+        items[1:2] = _split(first, here, share)
     if rules.needs_takeoff:  # it is there to be counted, and the mission begins after it
         altitude_amsl_m = max(here.altitude_amsl_m, situation.home.altitude_amsl_m + _LEAST_TAKEOFF_M)
         items.insert(0, Item(px4.NAV_TAKEOFF, here.at(altitude_amsl_m)))

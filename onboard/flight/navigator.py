@@ -5,19 +5,20 @@ import functools
 import itertools
 import math
 
-from onboard.flight import checks
+from onboard.flight import checks, px4_return
 from onboard.flight import mission as missions
-from onboard.flight.energy import Drain
+from onboard.flight.battery import Battery
+from onboard.flight.joining import Joining, joining, still_joins
 from onboard.flight.memory import Memory
 from onboard.flight.mission import Item, Mission, Situation, cost_of
-from onboard.flight.parameters import MissionRules
+from onboard.flight.parameters import Parameters
 from onboard.flight.progress import ARRIVED_M, Progress
-from onboard.flight.telemetry import Telemetry
+from onboard.flight.telemetry import NO_GAUGE, Telemetry
 from onboard.flight.ways import Impossible, Ways
 from skycache.geo.airspace import Airspace
 from skycache.geo.band import Band
 from skycache.geo.bounds import Bounds
-from skycache.geo.costs import FRESH_PERCENT, Costs
+from skycache.geo.costs import Costs
 from skycache.geo.fence import Zone
 from skycache.geo.flight_limits import FlightLimits
 from skycache.geo.network import ON_LINE_M, network_of
@@ -28,6 +29,7 @@ from skycache.protocol.plans import Order, Route, Stop
 
 _SLACK_S = 10  # so that a wobble in the estimate does not cause a new mission every moment
 _HOME_SPEED_M_S = 8
+_LOWEST_HOLD_M = 10  # over its own pad
 _CORNERS_TOLD = 500  # of a fence, in a refusal: a report has only so much room
 
 _bounds_of = functools.lru_cache(8)(Bounds.of)
@@ -42,24 +44,26 @@ def _airspaces(
 
 
 class Navigator:
-    def __init__(self, limits: FlightLimits, terrain: Terrain | None, memory: Memory, telemetry: Telemetry) -> None:
+    def __init__(
+        self, limits: FlightLimits, terrain: Terrain | None, memory: Memory, telemetry: Telemetry, boot: str
+    ) -> None:
         self.progress: Progress | None = None
         self.pilots_fence: tuple[Zone, ...] = ()
+        self.battery = Battery(limits, memory, telemetry, boot)
+        self.upload_s = 0.0  # as long as the next is likely to take
         self._limits, self._terrain, self._memory, self._telemetry = limits, terrain, memory, telemetry
-        self._drain = Drain(limits.endurance_s)
-        self._looked_s = 0.0
+        self._now_s = self._looked_s = 0.0
+        self._judged: tuple[object, str] = None, ""  # the last answer of `_against_px4s_return`, which is slow
 
     def observe(self, now_s: float) -> None:
-        telemetry = self._telemetry
-        if not telemetry.doubt(now_s) and telemetry.battery_percent is not None and telemetry.position:
-            if telemetry.airborne:
-                self._drain.observe(
-                    telemetry.battery_percent, telemetry.position, self._costs, telemetry.boot_ms / 1000
-                )
-            else:
-                self._drain.land()
+        self._now_s = now_s
+        self.battery.observe(self._costs, now_s)
         if self.progress:
-            self.progress.observe(telemetry, now_s)
+            self.progress.observe(self._telemetry, now_s)
+
+    @property
+    def _parameters(self) -> Parameters:
+        return Parameters(self._telemetry.parameters)
 
     @property
     def _costs(self) -> Costs:
@@ -68,15 +72,14 @@ class Navigator:
 
     @property
     def _home_speed_m_s(self) -> float:
-        return min(_HOME_SPEED_M_S + self._limits.wind_m_s, self._limits.top_speed_m_s)
+        return min(
+            _HOME_SPEED_M_S + self._limits.wind_m_s, self._limits.top_speed_m_s, self._parameters["MPC_XY_VEL_MAX"]
+        )
 
     @property
     def _bounds(self) -> Bounds:
         assert self._telemetry.home
         return _bounds_of(self._limits, self._telemetry.home.place, has_terrain=self._terrain is not None)
-
-    def _charge_left_s(self) -> float:
-        return self._drain.charge_left_s(self._telemetry.battery_percent or 0, self._limits.reserve_percent)
 
     def _datum_m(self) -> float:
         assert self._telemetry.home
@@ -87,11 +90,27 @@ class Navigator:
         route, mission = self._memory.route, self._memory.mission
         return (*route.ways, *mission.ways_in) if self._memory.in_control and route and mission else ()
 
-    def _situation(self, route: Route) -> Situation:
+    def joining(self) -> Joining:
+        """Where a mission that is made now would begin. With none being flown, where the aircraft would stop."""
+        here = self._telemetry.position
+        if not here:
+            raise Impossible("the position is unknown")
+        if self.progress and self._memory.in_control and self._telemetry.airborne:
+            return joining(self.progress, here, self.upload_s, self._parameters.rules.first_waypoint_m / 2 - 1)
+        return Joining((here, Position(place=self._telemetry.stopping_place(), altitude_amsl_m=here.altitude_amsl_m)))
+
+    def still_joins(self, joined: Joining) -> bool:
+        here = self._telemetry.position
+        assert here
+        if self.progress and joined.legs:
+            return still_joins(joined, self.progress, here)
+        return here.distance_m(joined.approach[-1]) < ON_LINE_M
+
+    def _situation(self, route: Route, loan_s: float = 0) -> Situation:
         telemetry, limits = self._telemetry, self._limits
         if not telemetry.position or not telemetry.home:
             raise Impossible("the position is unknown")
-        bounds, datum_m = self._bounds, self._datum_m()
+        bounds, datum_m, joined = self._bounds, self._datum_m(), self.joining()
         home = telemetry.home.raised(-datum_m)
         ways = Ways(
             route,
@@ -102,14 +121,14 @@ class Navigator:
             Band.of(self._terrain, bounds, home) if self._terrain else None,
         )
         return Situation(
-            telemetry.position.raised(-datum_m),
-            telemetry.stopping_place(),
+            tuple(each.raised(-datum_m) for each in joined.approach),
+            joined.is_mid_leg,
             home,
             datum_m,
             telemetry.airborne,
-            self._charge_left_s(),
+            self.battery.left_s + loan_s,
             ways,
-            MissionRules.of(telemetry.parameters),
+            self._parameters.rules,
             limits.most_waypoints,
         )
 
@@ -117,7 +136,7 @@ class Navigator:
         """All that binds it as things are: its settings, the autopilot's fence and limits, and the drain measured."""
         if not (home := self._telemetry.home):
             return None
-        bounds, rules = self._bounds, MissionRules.of(self._telemetry.parameters)
+        bounds, rules = self._bounds, self._parameters.rules
         zones = [*bounds.zones, *self.pilots_fence]
         if rules.from_home_m < 1e6:
             zones.append(Zone(center=home.place, radius_m=max(1, rules.from_home_m - checks.WANDER_M)))
@@ -125,7 +144,8 @@ class Navigator:
             update={
                 "zones": tuple(zones) if sum(3 + len(zone.polygon or ()) for zone in zones) <= _CORNERS_TOLD else (),
                 "ceiling_above_home_m": min(bounds.ceiling_above_home_m, rules.above_home_m - checks.WANDER_M),
-                "fresh_s": self._drain.charge_left_s(FRESH_PERCENT, self._limits.reserve_percent),
+                "top_speed_m_s": min(bounds.top_speed_m_s, max(1, self._parameters["MPC_XY_VEL_MAX"])),
+                "fresh_s": self.battery.fresh_s,
             }
         )
 
@@ -151,22 +171,25 @@ class Navigator:
         return route.model_copy(update={"stops": (stop,), "once": False, "lead_in": ()})
 
     def _place_to_hold(self, situation: Situation) -> Position:
-        ways, here = situation.ways, situation.position
-        ahead = Position(place=situation.stopping_place, altitude_amsl_m=here.altitude_amsl_m)
-        network = network_of(ways.former, ways.costs)
-        if (foot := network.foot(here)) and foot.off_m <= ON_LINE_M:
-            if ways.pad in foot.leg:
-                return max(foot.leg, key=lambda end: end.altitude_amsl_m)
-            return (network.foot(ahead, foot.leg) or foot).position
+        ways, ahead = situation.ways, situation.approach[-1]
+        if ahead.across_m(ways.pad) < ARRIVED_M:
+            return ways.pad.at(max(ahead.altitude_amsl_m, ways.pad.altitude_amsl_m + _LOWEST_HOLD_M))
+        if (foot := network_of(ways.former, ways.costs).foot(ahead)) and foot.off_m <= ON_LINE_M:
+            return foot.position
         if not ways.band:
             return ahead.at(ways.route.altitude_amsl_m)
         _, bottom_m, top_m = map(float, ways.band.at(*ahead.place))
         is_known = math.isfinite(bottom_m)
-        return ahead.at(max(min(here.altitude_amsl_m, top_m - SPARE_M), bottom_m + SPARE_M)) if is_known else ahead
+        return ahead.at(max(min(ahead.altitude_amsl_m, top_m - SPARE_M), bottom_m + SPARE_M)) if is_known else ahead
 
-    def first_mission(self, action: str, route: Route) -> Mission:
+    def loan_s(self, action: str, route: Route) -> float:
+        return self.battery.loan_s(missions.needed_s(self._situation(route), 0)) if action == "hold" else 0
+
+    def first_mission(self, action: str, route: Route, loan_s: float = 0) -> Mission:
         """Raises Impossible unless the route keeps to the limits, and the battery lasts for all of it and home."""
-        situation = self._situation(route)
+        situation = self._situation(route, loan_s)
+        if not self._memory.in_control and (danger := self._danger()):
+            raise Impossible(danger)
         if action == "return":
             return missions.going_home(situation)
         if not situation.airborne and not situation.ways.airspace.permits(situation.position.place):
@@ -176,11 +199,36 @@ class Navigator:
         first = self._entry(route, situation.position.place)
         mission = missions.flying(situation, first, 0, self._limits.unattended_s)
         if mission is None or missions.needed_s(situation, first) > situation.charge_left_s:
-            battery, reserve = self._telemetry.battery_percent, self._limits.reserve_percent
+            battery, reserve = self.battery.percent or 0, self._limits.reserve_percent
             raise Impossible(f"{battery:.0f} % of battery is too little to finish and get home with {reserve:g} % left")
-        if reason := checks.against_the_mission(mission, situation.home.raised(situation.datum_m), situation.rules):
+        home = situation.home.raised(situation.datum_m)
+        if action == "fly" and (
+            reason := checks.against_the_mission(mission, home, self._parameters) or self._against_going_on(route)
+        ):
             raise Impossible(reason)
         return mission
+
+    def _danger(self) -> str:
+        return next(self._parameters.dangers(self._limits.reserve_percent), "")
+
+    def _against_going_on(self, route: Route) -> str:
+        """What may come about at any time, so it is asked in flight too."""
+        if not self._telemetry.has_gauge(self._now_s):
+            return NO_GAUGE
+        causes = self._parameters.straight_returns(has_transmitter=self._telemetry.has_transmitter)
+        if causes and (hazard := self._against_px4s_return(route)):
+            return f"PX4's own Return, which {causes[0]} can begin, {hazard}; {px4_return.CURE}"
+        return self._danger()
+
+    def _against_px4s_return(self, route: Route) -> str:
+        if (basis := (route, self.pilots_fence, self._parameters["RTL_RETURN_ALT"])) != self._judged[0]:
+            ways = self._situation(route).ways
+            stops = [ways.pad, *map(route.position, route.stops), route.position(route.stops[0])]
+            lines = (*(route.ways or itertools.starmap(ways.between, itertools.pairwise(stops))), route.lead_in)
+            starts = itertools.chain.from_iterable(map(px4_return.along, lines))
+            fence = Airspace(ways.pad.place, ways.without_margin.zones, 0)
+            self._judged = basis, px4_return.hazard(starts, ways.pad, basis[-1], fence, ways.band)
+        return self._judged[1]
 
     def _entry(self, route: Route, place: LatLon) -> int:
         """A new tour goes on to the stop that the old one was making for, so that replanning starves nobody."""
@@ -197,9 +245,9 @@ class Navigator:
         """The standing order from where the vehicle has got to; or else the way home, and why."""
         route, progress = self._memory.route, self.progress
         assert route
-        situation, why = self._situation(route), ""
+        situation, why = self._situation(route, self._memory.loan_s), self._why_turn_back()
         stop = progress.item.stop if progress else None
-        if self._memory.action != "return" and not (route.once and stop is None):
+        if not why and self._memory.action != "return" and not (route.once and stop is None):
             is_known = progress is not None and stop is not None and stop < len(route.stops)
             first, held_s = (
                 (stop or 0, progress.held_s)
@@ -215,6 +263,18 @@ class Navigator:
             except Impossible as error:
                 why = str(error)
         return missions.going_home(situation), why
+
+    def _why_turn_back(self) -> str:
+        memory = self._memory
+        if memory.action == "return" or not memory.route:
+            return ""
+        if memory.mission and memory.mission.order != memory.standing:
+            return "a new order was cut short after its mission had been sent"
+        return self._against_going_on(memory.route) if memory.action == "fly" else ""
+
+    @property
+    def is_homeward(self) -> bool:
+        return self.progress is not None and self.progress.item.stop is None
 
     def _left(self) -> list[Item]:
         progress, position = self.progress, self._telemetry.position
@@ -234,9 +294,11 @@ class Navigator:
             return False
         self._looked_s, left = now_s, self._left()
         outward = [item for item in left if item.stop is not None]
-        if self._memory.action == "return":
+        if self._memory.action == "return" or self._why_turn_back():
             return bool(outward)
-        if outward and cost_of(left).charge_s > self._charge_left_s() + _SLACK_S:
+        if route.once and not outward:  # or PX4's own Return might take it for the way out, and fly the sortie again
+            return self._parameters.rules.returns_along_it and progress.mission.items[0].stop is not None
+        if outward and cost_of(left).charge_s > self.battery.left_s + self._memory.loan_s + _SLACK_S:
             return True
         outward_s, stops = cost_of(outward).flight_s, {item.stop for item in outward}
         if route.once or (outward_s > self._limits.unattended_s / 2 and (route.is_station or len(stops) > 1)):
@@ -274,10 +336,10 @@ class Navigator:
         position, home, route = self._telemetry.position, self._telemetry.home, self._memory.route
         assert position and home
         if not self._telemetry.airborne:
-            return self._charge_left_s()
+            return self.battery.left_s
         way = None
         with contextlib.suppress(Impossible):
             if route and route.pad:
                 way = network_of(self._lines(), self._costs).way(position.raised(-self._datum_m()), route.pad)
         way = way or [position, home.at(max(position.altitude_amsl_m, home.altitude_amsl_m)), home]
-        return self._charge_left_s() - self._costs.along(way).charge_s - self._costs.landing(0).charge_s
+        return self.battery.left_s - self._costs.along(way).charge_s - self._costs.landing(0).charge_s

@@ -14,6 +14,7 @@ from typing import Any
 
 from onboard.clock import BOOT_ID, WallClock, now_s
 from onboard.flight.actions import Failed
+from onboard.flight.events import EVENT
 from onboard.flight.gate import Gate
 from onboard.flight.journal import Journal
 from onboard.flight.memory import FORMAT, Memory, Override
@@ -35,7 +36,7 @@ TLOG_BYTES = 32 << 20
 AUDIT_BYTES = 4 << 20
 _REPORTED_ENTRIES = 8
 _THINNED_S = 0.2
-_NEVER_THINNED = ("HEARTBEAT", "COMMAND_", "MISSION_", "PARAM_", "STATUSTEXT", "UNKNOWN_410")
+_NEVER_THINNED = ("HEARTBEAT", "COMMAND_", "MISSION_", "PARAM_", "STATUSTEXT", "PLAY_TUNE", EVENT)
 
 
 def load_memory(path: Path) -> Memory:
@@ -74,7 +75,7 @@ class Pilot:
 
     def _battery_ratio(self) -> float:
         percent = self.vehicle.telemetry.battery_percent
-        return math.nan if percent is None or self.vehicle.telemetry.doubt(now_s()) else percent / 100
+        return math.nan if percent is None or self.vehicle.telemetry.unfit(now_s()) else percent / 100
 
     def status(self) -> FlightStatus:
         return self.gate.status(tuple(self._latest))

@@ -16,10 +16,10 @@ from mavsdk.plugins import action, mission_raw
 from pymavlink.dialects.v20 import common as mavlink
 
 from onboard.clock import now_s
-from onboard.flight import parameters
-from onboard.flight.actions import Action, Failed
-from onboard.flight.link import Link, frames_in, new_parser
+from onboard.flight.actions import TUNES, Action, Failed
+from onboard.flight.link import Link, frames_in, new_parser, source_of
 from onboard.flight.mission import WireItem
+from onboard.flight.questions import Questions
 from onboard.flight.telemetry import Telemetry
 from skycache.config.connection import Connection
 from skycache.geo import px4
@@ -27,18 +27,7 @@ from skycache.geo import px4
 COMPANION_COMPONENT = 191
 ACTION_TIMEOUT_S = 30
 _CENSUS_S = 2.5  # long enough to hear every autopilot on the link twice
-_ASK_AGAIN_S = 3
-_PARAMETERS_KEPT_S = 10  # a pilot may change one at any time
 _FOR_MAVSDK = ("HEARTBEAT", "AUTOPILOT_VERSION", "COMMAND_ACK", "MISSION_")
-# The heartbeat is the only sign of a pilot's takeover, so it is asked for well above its usual 1 Hz.
-_STREAMS_HZ = {
-    "HEARTBEAT": 10,
-    "GLOBAL_POSITION_INT": 5,
-    "EXTENDED_SYS_STATE": 5,
-    "MISSION_CURRENT": 4,
-    "SYS_STATUS": 2,
-}
-_STREAMS_HZ |= {"HOME_POSITION": 1, "GPS_RAW_INT": 1, "SYSTEM_TIME": 1}
 
 
 class Vehicle:
@@ -59,12 +48,12 @@ class Vehicle:
         self._thread = ThreadPoolExecutor(1, "mavsdk")
         self._sdk: Any = None
         self._plugins: tuple[Any, Any] | None = None
-        self._beat_s = self._parameters_s = -math.inf
+        self._beat_s = -math.inf
         self._outgoing = new_parser()
-        self._asked: tuple[int, float] = -1, -math.inf
+        self._questions = Questions(self.telemetry, COMPANION_COMPONENT, is_narrow=connection.kind == "serial")
 
     def _hear(self, frame: Any) -> bool:
-        kind, source = frame.get_type(), (frame.get_srcSystem(), frame.get_srcComponent())
+        kind, source = frame.get_type(), source_of(frame)
         if kind == "HEARTBEAT" and source[1] == 1 and frame.autopilot != mavlink.MAV_AUTOPILOT_INVALID:
             self._heard.setdefault(source[0], now_s())
         is_ours = source == (self.system_id, 1)
@@ -87,9 +76,6 @@ class Vehicle:
     def _say(self, message: Any) -> None:
         self._send(message.pack(mavlink.MAVLink(None, self.system_id or 1, COMPANION_COMPONENT)))
 
-    def ask_for_parameter(self, name: str) -> None:
-        self._say(mavlink.MAVLink_param_request_read_message(self.system_id, 1, name.encode(), -1))
-
     def tend(self) -> None:
         """Call a few times a second."""
         telemetry, now = self.telemetry, now_s()
@@ -110,22 +96,9 @@ class Vehicle:
                     mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_AUTOPILOT_INVALID, 0, 0, 4, 3
                 )
             )
-        needs_streams = telemetry.autopilot is not None and (
-            self._asked[0] != telemetry.reboots or telemetry.doubt(now)
-        )
-        if needs_streams and now - self._asked[1] > _ASK_AGAIN_S:
-            self._ask_for_streams(now)
-        kept_s = _PARAMETERS_KEPT_S if telemetry.parameters.keys() >= parameters.DEFAULTS.keys() else 1
-        if telemetry.autopilot == px4.AUTOPILOT_PX4 and now - self._parameters_s > kept_s:
-            self._parameters_s = now
-            for name in parameters.DEFAULTS:
-                self.ask_for_parameter(name)
-
-    def _ask_for_streams(self, now: float) -> None:
-        self._asked = self.telemetry.reboots, now
-        for name, rate_hz in _STREAMS_HZ.items():
-            values = getattr(mavlink, f"MAVLINK_MSG_ID_{name}"), 1e6 / rate_hz, 0, 0, 0, 0, 0
-            self._say(mavlink.MAVLink_command_long_message(self.system_id, 1, px4.SET_MESSAGE_INTERVAL, 0, *values))
+        if self.system_id and telemetry.autopilot is not None:
+            for frame in self._questions.due(self.system_id, now):
+                self._send(frame)
 
     def _start_mavsdk(self) -> None:
         log_subscribe(lambda *_: True)
@@ -134,7 +107,9 @@ class Vehicle:
         self._sdk.subscribe_raw_bytes_to_be_sent(lambda data: self._loop.call_soon_threadsafe(self._send, data))
 
     async def carry_out(self, what: Action) -> list[WireItem] | Failed:
-        if what.kind == "pause":
+        if what.kind in TUNES:
+            self._say(mavlink.MAVLink_play_tune_message(self.system_id, 1, TUNES[what.kind].encode(), b""))
+        if what.kind in ("pause", *TUNES):
             await asyncio.sleep(0.05)
             return []
         try:

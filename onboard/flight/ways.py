@@ -49,20 +49,10 @@ class Ways:
             or self._afresh(start, end)
         )
 
-    def from_aircraft(self, here: Position, stopping_place: LatLon, end: Position) -> list[Position]:
-        """The waypoints to come. It brakes along its line first, unless it is already going the right way."""
-        foot = self.own.foot(here) if self.own.has(here) else None
-        former = network_of(self.former, self.costs)
-        network = self.own if foot else former
-        foot = foot or (former.foot(here) if former.has(here) else None)
-        ahead = Position(place=stopping_place, altitude_amsl_m=here.altitude_amsl_m)
-        if not foot:
-            way = self.between(ahead if self.without_margin.permits(here.place, stopping_place) else here, end)
-            is_direct = len(way) > 1 and way[0].distance_m(ahead) < 1 and not self.band and _is_level(*way[:2])
-            return way[1:] if is_direct and self.airspace.permits(here.place, way[1].place) else way
-        way = self.between((network.foot(ahead, foot.leg) or foot).position, end)
-        is_onward = len(way) > 1 and way[0].distance_m(way[1]) <= foot.position.distance_m(way[1]) + 0.5
-        return way[1:] if is_onward and way[1] in foot.leg and foot.off_m < DRIFT_M else way
+    def onward(self, start: Position, end: Position) -> list[Position]:
+        """From a position that may be a little off the lines."""
+        way = self.between(start, end)
+        return way if way[0].distance_m(start) < DRIFT_M else [start, *way]
 
     def _joins(self, start: Position, end: Position) -> Iterator[list[Position]]:
         former, lead_in = network_of(self.former, self.costs), self.route.lead_in
@@ -79,7 +69,7 @@ class Ways:
     def _afresh(self, start: Position, end: Position) -> list[Position]:
         """An aircraft that has drifted into the margin may still go home, as long as it keeps inside the fence."""
         is_homeward = end == self.pad
-        if start.across_m(end) < LEVEL_M and is_homeward:  # climbing first would only waste charge
+        if start.across_m(end) < LEVEL_M:  # climbing first would only waste charge
             return [start, end]
         for airspace in (self.airspace, self.without_margin)[: 1 + is_homeward]:
             if self.band:
@@ -92,7 +82,3 @@ class Ways:
                 return [*([] if is_level else [start]), *level, *([] if level[-1] == end else [end])]
         limit = "the fence and the band above the ground" if self.band else "the fence"
         raise Impossible(f"there is no way {'home' if is_homeward else 'to the route'} that keeps inside {limit}")
-
-
-def _is_level(start: Position, end: Position) -> bool:
-    return start.altitude_amsl_m == end.altitude_amsl_m

@@ -69,6 +69,7 @@ def _mission(sizes_bytes: list[int]) -> Table:
         "flight": {
             "authority": "auto",
             "launch": "auto",
+            "takeoff_warning": 2,
             "fence": [
                 {"polygon": square(BASE, -130, -60, 150, 230)},
                 {"inclusion": False, "center": list(BASE.moved(-2, 80)), "radius_m": 12},

@@ -113,6 +113,7 @@ class Site:
             "flight": {
                 "authority": "auto",
                 "launch": self.launch,
+                "takeoff_warning": WARNING_S,
                 "fence": fence,
                 "margin_m": MARGIN_M,
                 "floor_above_home_m": 10,

@@ -33,6 +33,7 @@ class FlightLimits(Section):
     reserve_percent: float = Field(25, ge=5, le=90)
     endurance_s: Duration = Field(900, gt=0)  # on a full battery; it counts until the drain has been measured
     unattended_s: Duration = Field(300, ge=10, le=3600)  # how long a mission goes on if the daemon dies
+    takeoff_warning_s: Duration = Field(10, ge=1, le=20)  # how long the buzzer sounds before arming
 
     @model_validator(mode="after")
     def _sound(self) -> Self:

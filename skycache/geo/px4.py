@@ -33,9 +33,11 @@ _NAMES |= {
     _mode(6): "Offboard",
     _mode(7): "Stabilized",
 }
+BY_HAND = (POSITION, HOLD, _mode(1), _mode(2), _mode(7))  # modes in which it makes no use of its mission
 
 NAV_WAYPOINT, NAV_LAND, NAV_TAKEOFF, DO_CHANGE_SPEED = 16, 21, 22, 178
 DO_SET_MODE, ARM_DISARM, SET_MESSAGE_INTERVAL, REQUEST_MESSAGE = 176, 400, 511, 512
+RUN_PREARM_CHECKS = 401
 FRAME_MISSION, FRAME_AMSL = 2, 5
 
 

@@ -66,6 +66,7 @@ class FlightStatus(Message):
     spare_s: Amount | None = None  # the charge that it has above the reserve, less the way home
     follows_ways: bool = False  # the first release flies every route level, round and round
     is_joining: bool = False  # it is still on the lines of an earlier route
+    awaits_pilot: bool = False  # to hand it over, for the order that it last answered
     stop: Number | None = None  # of its route, that it is making for or holding at; None on the way home
     due_s: float | None = None  # until it is there, or has landed; below 0 while it holds
     order: OrderResult | None = None

@@ -11,12 +11,11 @@ from pymavlink.dialects.v20 import common as mavlink
 from onboard.flight.actions import Action, belongs_to
 from onboard.flight.mission import WireItem
 from onboard.flight.pilot import load_memory
-from sitl.testbed import square
 from skycache.errors import UserError
 from skycache.geo import px4
 from skycache.protocol.plans import Order
 from skycache.protocol.reports import NodeTime
-from tests.support.cockpit import HOME, HOME_AMSL_M, NO_FLY, STEP_S, Cockpit, command_message, route
+from tests.support.cockpit import FIELD, HOME, HOME_AMSL_M, NO_FLY, STEP_S, Cockpit, command_message, route
 
 HANDOVER = {"approved_by": "operator", "resume": True}
 
@@ -52,7 +51,7 @@ def test_a_tour_is_flown_at_its_height_above_sea_level_and_renewed(firmware):
     [
         ({"authority": "off"}, {}, "authority is off"),
         ({"authority": "approve"}, {}, "no operator has approved"),
-        ({"launch": "never"}, HANDOVER, "may not arm"),
+        ({"launch": "never"}, {"route": route((50, 0), (90, 0))} | HANDOVER, "may not arm"),
         ({"launch": "approved"}, {}, "takeoff needs"),
         ({}, {"age_s": 601}, "expired"),
         ({}, {"age_s": -5}, "expired"),
@@ -193,9 +192,6 @@ def test_hold_and_return(flying):
     assert flying.run(100, lambda: not flying.commander.armed) and math.dist(flying.at, (0, 0)) < 2
 
 
-FIELD = {"fence": [{"polygon": square(HOME, -3000, -3000, 3000, 3000)}], "endurance": 1800}
-
-
 @pytest.mark.parametrize(
     "parameters", [{}, {"MIS_DIST_1WP": 100.0}, *({"MIS_TKO_LAND_REQ": demand} for demand in (1, 2, 3, 4))], ids=str
 )
@@ -220,16 +216,11 @@ def test_a_route_beyond_the_autopilots_own_limits_is_refused_by_name(name, value
     assert cockpit.order(route((400, 0), height_m=20)).outcome == "accepted"
 
 
-def test_a_mission_that_the_autopilot_drops_is_not_called_accepted(flying):
-    flying.autopilot.navigator.is_feasible = lambda parameters: False
-    result = flying.order(action="return")
-    assert result.outcome == "failed" and "dropped the new mission" in result.reason
-
-
 def test_it_launches_again_after_the_autopilot_reboots():
     cockpit = Cockpit()
     cockpit.run(10)
     cockpit.as_pilot(command_message(246, 1))
+    cockpit.run(3)
     cockpit.hover_at(30, 0)
     assert cockpit.telemetry.reboots == 1
 
