@@ -23,6 +23,7 @@ RETRY_S = 10  # after a refusal; it doubles each time
 _LONGEST_RETRY_S = 300
 _RECOVERY_PERCENT = 10  # a gauge that goes by voltage rises as a battery rests
 _DOWN_AFTER = 2  # batteries' worth of silence. By then an aircraft is on the ground, wherever that is.
+_LAPSE_S = 300  # beyond a change of battery. A ferry that is off or unable for so long needs approving again.
 
 
 @dataclass(frozen=True)
@@ -81,15 +82,16 @@ class Controller:
         is_approved = flight.authority == flight.launch == "auto" or (record.approval and not record.proposal)
         return bool(is_approved) and not (record.paused_by or record.sent_to or record.rejected) and record.refusals < 2
 
-    def review(self, now_s: float) -> None:
+    def review(self, now_s: float, unix_s: float | None = None) -> None:
         self._now_s = now_s
         self.learnt = {name: lesson for name, lesson in self.learnt.items() if lesson[1] > now_s}
         for vehicle in self.vehicles.values():
             self._hear(vehicle, now_s)
+            self._age_the_approval(vehicle, now_s if unix_s is None else unix_s)
         for vehicle in self.vehicles.values():
             record, flight = self.record(vehicle.name), vehicle.flight
             is_free = flight and flight.authority != "off" and flight.state not in ("overridden", "watching", "offline")
-            if not flight or not is_free or record.paused_by:
+            if not flight or not is_free or record.paused_by or flight.awaits_pilot:
                 record.proposal = None
             elif not record.sent and now_s >= self._retry_s.get(vehicle.name, 0):
                 self._consider(vehicle, flight, record, now_s)
@@ -104,6 +106,7 @@ class Controller:
             if entry.serial > record.audit_serial:
                 record.audit_serial = entry.serial
                 self._note("flight gate", vehicle.name, entry.event, entry.reason)
+        _follow_the_offer(record, flight)
         sent, result = record.sent, flight.order
         if sent and result and result.number >= sent.number and result.outcome == "accepted":
             if record.standing and record.standing.route and record.standing.route != sent.route:
@@ -124,8 +127,12 @@ class Controller:
             if not sent and record.standing:  # it failed in flight, and is on its way home along the same lines
                 record.standing = record.standing.model_copy(update={"action": "return", "number": result.number + 1})
             record.sent = None
-        elif sent and (clock.boot != sent.boot or clock.monotonic_s > sent.expires_s + 60):
-            record.sent = None  # the gate would refuse it now
+        elif sent and (clock.boot != sent.boot or self._has_lapsed(vehicle, clock.monotonic_s - sent.expires_s)):
+            record.sent = None
+        if flight.state != "overridden" or not flight.airborne:
+            record.abandoned = None
+        elif record.standing:
+            record.abandoned = record.standing.route
         if not record.sent and flight.state in ("grounded", "overridden"):
             record.standing = None
             record.approval = None if flight.state == "overridden" else record.approval
@@ -134,6 +141,33 @@ class Controller:
             self.needing_batteries.pop(vehicle.name, None)
         if not flight.is_joining:
             record.former = []
+
+    def _has_lapsed(self, vehicle: Vehicle, expired_s: float) -> bool:
+        """An order with no answer may have been obeyed, unless a report from after its end says nothing of it."""
+        silent_s = self._now_s - vehicle.heard_s
+        return expired_s - silent_s > 60 or expired_s > self._aloft_s(vehicle.name)
+
+    def _aloft_s(self, name: str) -> float:
+        """The longest that it can be in the air."""
+        if not self.routes:
+            return math.inf
+        own = self.routes.aircraft.get(name)
+        return _DOWN_AFTER * max(self.routes.flight.endurance_s, own.bounds.fresh_s if own else 0)
+
+    def _age_the_approval(self, vehicle: Vehicle, unix_s: float) -> None:
+        """So that a ferry which is switched on the next morning does not take off on yesterday's word."""
+        record, flight = self.record(vehicle.name), vehicle.flight
+        if not (approval := record.approval) or not flight or not self.routes:
+            return
+        if unix_s > (approval.until_unix_s or math.inf):
+            record.approval = None
+            self._note("coordinator", vehicle.name, "approval lapsed", "it has been switched off, or unable to fly")
+        elif flight.airborne or (flight.state != "offline" and record.refusals < 2) or not approval.until_unix_s:
+            heard_unix_s = unix_s - (self._now_s - vehicle.heard_s)
+            away_s = self._aloft_s(vehicle.name) if flight.airborne else 0
+            until_unix_s = heard_unix_s + away_s + self.routes.flight.swap_s + _LAPSE_S
+            if abs(until_unix_s - (approval.until_unix_s or 0)) > 30:  # so that it is not stored at every review
+                approval.until_unix_s = until_unix_s
 
     def _intent(self, name: str) -> Intent | None:
         place = self.record(name).sent_to
@@ -234,7 +268,8 @@ class Controller:
         if position and self.routes.terrain and flight and flight.home and aircraft:
             datum_m = flight.home.altitude_amsl_m - (aircraft.ground_amsl_m or 0)
             position = position.raised(-datum_m) if math.isfinite(datum_m) else position
-        return Traffic(vehicle.name, self.record(vehicle.name).reserved, position)
+        is_piloted = flight is not None and flight.state == "overridden"
+        return Traffic(vehicle.name, self.record(vehicle.name).reserved, position, is_piloted)
 
     def _route(self, vehicle: Vehicle, intent: Intent) -> Route:
         flight, record, routes = vehicle.flight, self.record(vehicle.name), self.routes
@@ -248,11 +283,10 @@ class Controller:
         )
         if basis == old_basis and chosen and any(chosen is each for each in record.reserved[-1:]):
             return chosen  # the others have kept clear of it since
-        down_s = self._now_s - _DOWN_AFTER * routes.flight.endurance_s
         others = [
             self._traffic(other)
             for other in self.vehicles.values()
-            if other is not vehicle and (other.heard_s > down_s or not self._is_on_a_sortie(other.name))
+            if other is not vehicle and not self._must_be_down(other)
         ]
         standing = record.standing.route if record.standing else None
         own = self._traffic(vehicle)._replace(routes=[*record.former, *filter(None, [standing])])
@@ -267,9 +301,11 @@ class Controller:
         self._chosen[vehicle.name] = basis, route
         return route
 
-    def _is_on_a_sortie(self, name: str) -> bool:
-        standing = self.record(name).standing
-        return bool(standing and standing.route and standing.route.once)
+    def _must_be_down(self, vehicle: Vehicle) -> bool:
+        """After a sortie. Any other route stays its own, since an anchor may be silent for as long as it flies."""
+        record = self.record(vehicle.name)
+        is_on_a_sortie = not record.sent and record.standing and record.standing.route and record.standing.route.once
+        return bool(is_on_a_sortie) and self._now_s - vehicle.heard_s > self._aloft_s(vehicle.name)
 
     def _send(
         self,
@@ -299,6 +335,8 @@ class Controller:
         record.sent = Sent(
             number=number, action=action, route=route, area=intent.area, boot=vehicle.clock.boot, expires_s=expires_s
         )
+        if resume and action == "fly" and route and route.is_station:
+            record.offered = record.sent
         record.proposal = record.rejected = None
         self._note(by or "coordinator", vehicle.name, f"ordered to {action}", intent.reason)
 
@@ -359,6 +397,18 @@ class Controller:
         self._send(
             vehicle, "fly" if route else "return", route, intent or Intent((), "it has nowhere to be"), by, resume=True
         )
+
+
+def _follow_the_offer(record: Record, flight: FlightStatus) -> None:
+    """An order that was refused may be taken up later, when a pilot hands the aircraft over."""
+    offered, result = record.offered, flight.order
+    if not offered or not result or result.number < offered.number:
+        return
+    is_flown = flight.state in ("flying", "returning")
+    if result.number > offered.number or not (is_flown or flight.awaits_pilot):
+        record.offered = None
+    elif is_flown and result.outcome == "accepted" and not record.standing:
+        record.standing, record.problem, record.refusals = offered, "", 0
 
 
 def _approval(by: str, routes: Iterable[Route]) -> Approval:

@@ -13,9 +13,13 @@ from coordinator.planning.world import Call, Decision, Duty, Sortie, Tour
 from skycache.geo.costs import usable_s
 from skycache.protocol.tracks import Waypoint, track
 
-_LAUNCH_S = 5  # from an order to takeoff
+_UPLOAD_S = 5  # from an order to the warning before takeoff
 _FLIGHTS_AHEAD = 4  # of a tour
 _LATE_S = 300  # a change of battery that is so late promises nothing
+
+
+def _launch_s(charts: RouteCharts) -> float:
+    return _UPLOAD_S + charts.routes.flight.takeoff_warning_s
 
 
 class Ferries:
@@ -89,12 +93,12 @@ class Ferries:
         return Intent(charts.lap_goals(name, tour), reason, None, decision.gains.get(name), after_s, is_ferry=True)
 
     def _next_sortie(self, vehicle: Vehicle, decision: Decision, charts: RouteCharts, now_s: float) -> Intent:
-        name, flight = vehicle.name, vehicle.flight
+        name, flight, launch_s = vehicle.name, vehicle.flight, _launch_s(charts)
         sortie = next((each for each in decision.sorties if each.ferry == name and not each.order), None)
         if not sortie or not flight or (flight.airborne and (sortie.swap or flight.state == "returning")):
             self._due_s.pop(name, None)
             return Intent((), "its battery is too low for a sortie" if sortie else "it has no sortie to fly")
-        if flight.airborne or sortie.swap or now_s < sortie.takeoff_s - _LAUNCH_S:
+        if flight.airborne or sortie.swap or now_s < sortie.takeoff_s - launch_s:
             self._due_s.pop(name, None)
         else:
             self._due_s.setdefault(name, now_s)
@@ -104,7 +108,7 @@ class Ferries:
             charts.goals(name, [(call.area, call.hold_s) for call in sortie.calls]),
             f"a sortie to {', '.join(sortie.areas)}"[:500],
             gain=decision.gains.get(name),
-            after_s=max(sortie.takeoff_s - _LAUNCH_S, loaded_s),
+            after_s=max(sortie.takeoff_s - launch_s, loaded_s),
             is_ferry=True,
             schedule=tuple(
                 filter(None, (charts.route(name, group, holds_s[: len(group)]) for group in decision.groups))
@@ -169,7 +173,7 @@ class Ferries:
         if landed_s is None and record.standing:
             return
         on_ground_s = on_pad_s(routes.flight.swap_s)
-        takeoff_s = max(now_s, intent.after_s) + _LAUNCH_S if landed_s is None else landed_s + on_ground_s
+        takeoff_s = max(now_s, intent.after_s) + _launch_s(charts) if landed_s is None else landed_s + on_ground_s
         if takeoff_s < now_s - _LATE_S:
             return
         with contextlib.suppress(Unroutable):

@@ -22,6 +22,7 @@ class Proposal(BaseModel):
 class Approval(BaseModel):
     by: str
     flights: list[list[LatLon]]  # the stops of each
+    until_unix_s: float | None = None  # it lapses then, unless its ferry is heard to be flying, or ready to
 
     def covers(self, route: Route, within_m: float) -> bool:
         """Its holds, its lane and the order of its stops may differ."""
@@ -46,6 +47,8 @@ class Record(BaseModel):
     sent: Sent | None = None  # and not yet answered
     standing: Sent | None = None
     former: list[Route] = []  # whose lines it may still be on
+    abandoned: Route | None = None  # taken from the gate in the air, while PX4 may yet fly it
+    offered: Sent | None = None  # its pilot may hand it over for this at any time
     proposal: Proposal | None = None
     rejected: Proposal | None = None
     approval: Approval | None = None
@@ -68,7 +71,8 @@ class Record(BaseModel):
     def reserved(self) -> list[Route]:
         """The routes that it may be on, or may be sent along as they stand."""
         waiting = self.proposal if self.proposal and self.proposal.route and not self.proposal.route.once else None
-        return [*self.former, *(each.route for each in (self.standing, self.sent, waiting) if each and each.route)]
+        orders = (self.offered, self.standing, self.sent, waiting)
+        return [*filter(None, [self.abandoned]), *self.former, *(each.route for each in orders if each and each.route)]
 
 
 class Records(BaseModel):

@@ -20,6 +20,7 @@ class Traffic(NamedTuple):
     name: str
     routes: Sequence[Route]
     position: Position | None = None  # if it is in the air; in the routes' datum
+    is_piloted: bool = False  # and so it may be off its lines
 
 
 def clear_route(
@@ -79,8 +80,8 @@ def _joinings(routes: Routes, own: Traffic, route: Route, lane: Lane, making_for
 def _in_the_way(routes: Routes, route: Route, others: Sequence[Traffic]) -> str | None:
     for other in others:
         lines = [lines_of(each) for each in other.routes]
-        if other.position and not lines:  # a pilot has it
-            lines = [((other.position, other.position),)]
+        if other.position and (other.is_piloted or not lines):
+            lines.append(((other.position, other.position),))
         if any(may_meet(lines_of(route), each, routes.separation) for each in lines):
             return other.name
     return None

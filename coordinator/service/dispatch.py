@@ -101,7 +101,7 @@ class Dispatch:
                 | self._post_intents(self.decision, stations, now_s)
             )
         self._note_laps()
-        self.controller.review(now_s)
+        self.controller.review(now_s, time.time())
 
     def _note_laps(self) -> None:
         physics, decision = self.settings.physics(), self.decision

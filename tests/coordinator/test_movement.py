@@ -140,9 +140,10 @@ class Office:
         self.flight = FlightStatus(state="grounded", authority="approve", launch="approved", home=home(0))
         self.hear(**flight)
 
-    def hear(self, now_s=0, **flight):
+    def hear(self, now_s=0, silent_s=0, **flight):
         self.flight = self.flight.model_copy(update=flight)
-        self.controller.vehicles = {"one": Vehicle("one", ORIGIN, self.flight, NodeTime(boot="b", monotonic_s=now_s))}
+        clock = NodeTime(boot="b", monotonic_s=now_s)
+        self.controller.vehicles = {"one": Vehicle("one", ORIGIN, self.flight, clock, now_s - silent_s)}
         self.controller.review(now_s)
         return self.controller.record("one")
 
@@ -243,3 +244,54 @@ def test_the_first_ferry_is_loaded_for_an_anchor_that_has_never_been_heard_from(
     manifest = Manifest.of("guide", 5, [digest(b"guide")])
     world = Surveyor(own).world(seen, [Listing("guide", manifest)], Catalogue(), 0)
     assert Planner(own.planner).plan(world).holdings["mast-1"] == [(manifest.id, 1)]
+
+
+def test_airspace_is_held_for_a_silent_aircraft_that_may_have_obeyed_its_order():
+    office = Office(authority="auto", launch="auto")
+    [order] = office.orders
+    assert office.hear(961, silent_s=961).reserved == [order.route] and len(office.orders) == 1
+    assert office.hear(900 + FLIGHT.endurance_s, silent_s=900 + FLIGHT.endurance_s).reserved == [order.route]
+    office.controller.intents = {}
+    assert office.hear(901 + 2 * FLIGHT.endurance_s, silent_s=901 + 2 * FLIGHT.endurance_s).reserved == []
+
+
+def test_an_order_that_a_later_report_knows_nothing_of_is_sent_again():
+    office = Office(authority="auto", launch="auto")
+    office.hear(961)
+    assert len(office.orders) == 2
+
+
+def test_the_lines_of_an_aircraft_in_a_failsafe_stay_its_own_until_it_is_down():
+    office = Office(authority="auto", launch="auto")
+    office.hear(5, state="flying", airborne=True, order=OrderResult(number=1, outcome="accepted"))
+    assert office.hear(9, state="overridden").reserved == office.hear(99).reserved == [office.orders[0].route]
+    assert office.hear(200, airborne=False).reserved == []
+
+
+def test_a_route_that_waits_for_a_pilot_is_held_and_stands_once_it_is_handed_over():
+    office = Office(launch="never")
+    office.controller.fly("one", "operator", None)
+    [order] = office.orders
+    record = office.hear(5000, awaits_pilot=True, order=OrderResult(number=1, outcome="refused", reason="too old"))
+    assert (record.reserved, record.flying) == ([order.route], None)
+    accepted = OrderResult(number=1, outcome="accepted")
+    assert office.hear(6000, state="flying", airborne=True, awaits_pilot=False, order=accepted).flying == order.route
+    assert office.hear(7000, state="grounded", airborne=False, awaits_pilot=True).reserved == [order.route]
+    assert office.hear(8000, awaits_pilot=False).reserved == [] and len(office.orders) == 1
+
+
+@pytest.mark.parametrize(("off_s", "orders"), [(200, 2), (850, 1)])
+@pytest.mark.parametrize("is_node_off", [False, True])
+def test_a_ferrys_approval_outlasts_a_change_of_battery_but_not_a_long_time_switched_off(off_s, orders, is_node_off):
+    office = Office()
+    office.controller.intents = {"one": Intent(stops((100, 0), (200, 0)), "a tour", is_ferry=True)}
+    office.hear()
+    office.controller.approve("one", "operator", None)
+    office.hear(5, state="flying", airborne=True, order=OrderResult(number=1, outcome="accepted"))
+    office.controller.intents = {"one": Intent((), "a rest", is_ferry=True)}
+    office.hear(600, state="grounded", airborne=False)
+    if not is_node_off:
+        office.hear(600 + off_s - 1, state="offline")
+    office.controller.intents = {"one": Intent(stops((100, 0), (200, 0)), "a tour", is_ferry=True)}
+    record = office.hear(600 + off_s, state="grounded")
+    assert len(office.orders) == orders and bool(record.proposal) == (orders == 1)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from coordinator.planning.world import BASE, Charts, Tour, Trip, Visit, World
 
-TURNAROUND_S = 20  # from landing to the next takeoff, with the same battery
-BOOT_S = 40  # more, after a new one: the autopilot and the node start again
+TURNAROUND_S = 30  # from landing to the next takeoff, with the same battery and the usual warning
+BOOT_S = 60  # more, after a new one: the autopilot and the node start again, and the warning is longer
 _NEIGHBOURS = 4
 _GAP_SHARE = 0.9  # of `longest_gap`, that a round may take: the rest is for delays
 
