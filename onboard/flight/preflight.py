@@ -13,7 +13,7 @@ from onboard.clock import now_s
 from onboard.flight import px4_return
 from onboard.flight.actions import is_harmless
 from onboard.flight.checks import datum_gap_m
-from onboard.flight.parameters import ALONG_THE_MISSION, DEFAULTS, Parameters
+from onboard.flight.parameters import ALONG_THE_MISSION, DEFAULTS, UNSAFE, Parameters
 from onboard.flight.vehicle import Vehicle
 from onboard.flight.ways import Impossible
 from onboard.preflight import Finding
@@ -75,7 +75,9 @@ def judge_parameters(given: Mapping[str, float], settings: FlightSettings, home:
             causes = parameters.straight_returns(has_transmitter=True)
             text = f"PX4's own Return, which {' or '.join(causes) or 'a pilot'} can begin, {hazard}"
             findings.append(Finding("failsafes", "fail" if causes else "warn", f"{text}; {px4_return.CURE}"))
-    yield from findings or [Finding("failsafes", "ok", "none endangers the aircraft")]
+    faulted = " ".join((*(finding.detail for finding in findings), *warnings))
+    sound = (name for name in dict.fromkeys(name for name, _, _ in UNSAFE) if name not in faulted)
+    yield from (*(Finding("failsafes", "ok", parameters.said(name)) for name in sound), *findings)
     yield from (Finding("failsafes", "warn", warning) for warning in warnings)
 
 

@@ -28,7 +28,7 @@ def test_an_order_that_waits_through_a_change_of_battery_is_void(restarts):
 
 
 def test_leave_to_take_off_is_short_lived():
-    cockpit = Cockpit()
+    cockpit = Cockpit(takeoff_warning=10)
     cockpit.run(70)
     assert "leave to take off lasts 60 s" in cockpit.order(route((50, 0)), age_s=61, valid_s=900).reason
     cockpit.give(route((50, 0)))
