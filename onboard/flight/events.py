@@ -3,6 +3,7 @@
 An event's number is a hash of its name in PX4's source. pymavlink knows none of these frames, so they are read here.
 """
 
+import math
 import struct
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -125,10 +126,12 @@ class Events:
         self._events: deque[Event] = deque(maxlen=200)  # in PX4's order
         self._missing: dict[int, float] = {}  # each with when it was first missed
         self._newest: int | None = None  # sequences are counted on past their 16 bits
+        self._told_s = -math.inf  # when it last said which is the newest, as it does every 3 s
 
     def hear(self, kind: str, frame: bytes, now_s: float) -> None:
         if kind == NEWEST and (payload := _payload(frame, 2)):
             self._catch_up(int.from_bytes(payload, "little"), now_s)
+            self._told_s = now_s
         elif kind == EVENT and (payload := _payload(frame, 53)):
             number, _, sequence, _, _, levels, arguments = struct.unpack("<IIHBBB40s", payload)
             self._missing.pop(sequence := self._catch_up(sequence, now_s), None)
@@ -142,6 +145,10 @@ class Events:
         self._newest = max(newest, sequence)
         self._missing |= dict.fromkeys(range(max(newest, sequence - _KEPT) + 1, sequence + 1), now_s)
         return sequence
+
+    def is_whole_since(self, since_s: float) -> bool:
+        """Whether every event from before then has come."""
+        return self._told_s >= since_s and not self._missing
 
     def request(self, system_id: int, component_id: int, now_s: float) -> bytes:
         """The frame that asks for the newest few that were lost, if any were."""

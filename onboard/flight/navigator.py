@@ -7,7 +7,7 @@ import math
 
 from onboard.flight import checks, px4_return
 from onboard.flight import mission as missions
-from onboard.flight.battery import Battery
+from onboard.flight.battery import SHORT_HOLD_S, Battery
 from onboard.flight.joining import Joining, joining, still_joins
 from onboard.flight.memory import Memory
 from onboard.flight.mission import Item, Mission, Situation, cost_of
@@ -51,12 +51,17 @@ class Navigator:
         self.pilots_fence: tuple[Zone, ...] = ()
         self.battery = Battery(limits, memory, telemetry, boot)
         self.upload_s = 0.0  # as long as the next is likely to take
+        self.knows_parameters = False  # or has given up asking
+        self.is_off_course = False  # a pilot began its mission, perhaps far from where that was made
         self._limits, self._terrain, self._memory, self._telemetry = limits, terrain, memory, telemetry
         self._now_s = self._looked_s = 0.0
+        self._stood = memory.standing, -math.inf  # the order, and since when
         self._judged: tuple[object, str] = None, ""  # the last answer of `_against_px4s_return`, which is slow
 
     def observe(self, now_s: float) -> None:
         self._now_s = now_s
+        if self._stood[0] != self._memory.standing:
+            self._stood = self._memory.standing, now_s
         self.battery.observe(self._costs, now_s)
         if self.progress:
             self.progress.observe(self._telemetry, now_s)
@@ -270,7 +275,12 @@ class Navigator:
             return ""
         if memory.mission and memory.mission.order != memory.standing:
             return "a new order was cut short after its mission had been sent"
-        return self._against_going_on(memory.route) if memory.action == "fly" else ""
+        if not self.knows_parameters:  # it has only just started, and may not have heard the gauge either
+            return ""
+        if memory.action == "fly":
+            return self._against_going_on(memory.route)
+        is_blind = not self._telemetry.has_gauge(self._now_s) and self._now_s > self._stood[1] + SHORT_HOLD_S
+        return NO_GAUGE if is_blind else ""
 
     @property
     def is_homeward(self) -> bool:
@@ -292,6 +302,9 @@ class Navigator:
             or now_s < self._looked_s + 1
         ):
             return False
+        if self.is_off_course:
+            self.is_off_course = False
+            return True
         self._looked_s, left = now_s, self._left()
         outward = [item for item in left if item.stop is not None]
         if self._memory.action == "return" or self._why_turn_back():

@@ -18,6 +18,7 @@ from onboard.flight.events import EVENT
 from onboard.flight.gate import Gate
 from onboard.flight.journal import Journal
 from onboard.flight.memory import FORMAT, Memory, Override
+from onboard.flight.status import status_of
 from onboard.flight.vehicle import Vehicle
 from onboard.mesh.post import PostOffice
 from onboard.metrics import Metrics
@@ -78,7 +79,7 @@ class Pilot:
         return math.nan if percent is None or self.vehicle.telemetry.unfit(now_s()) else percent / 100
 
     def status(self) -> FlightStatus:
-        return self.gate.status(tuple(self._latest))
+        return status_of(self.gate, tuple(self._latest))
 
     def _permits(self, frame: Any) -> bool:
         return not self._is_closed and self.gate.permits(frame, now_s())

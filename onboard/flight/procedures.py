@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 ATTEMPTS = 3
 SEEN_WITHIN_S = 6  # heartbeats come once a second, and some are lost
-_JUDGING_S = 1
+_JUDGING_S, _OBEYING_S = 1, 3
 _HANDLED_S, _WARNING_WHEN_HANDLED = 60, 3  # so soon after it boots, someone may still have their hands on it
 _MARK_S = 0.02
 
@@ -185,7 +185,7 @@ class Procedures:
     def _install(self, make: Callable[[], Mission], order: int) -> Generator[Action, list[WireItem], Joining]:
         """Each attempt makes the mission afresh, since the vehicle has moved meanwhile."""
         gate, memory, navigator = self._gate, self._memory, self._gate.navigator
-        is_flying = memory.in_control and gate.expected_modes is None
+        is_flying = gate.is_flying
         for attempt in itertools.count(1):
             if is_flying and memory.mission:
                 aboard = memory.mission.on_the_wire()
@@ -206,8 +206,7 @@ class Procedures:
         memory.mission, memory.sent_mission, self.has_checked = mission, None, True
         navigator.progress = Progress(mission, gate.now_s)
         if is_flying:  # PX4 judges a mission only after acknowledging it, and drops a bad one by going to Hold
-            judged_s = gate.now_s + _JUDGING_S
-            yield from self._until(lambda: self._telemetry.heartbeat_s > judged_s, "the heartbeat stopped")
+            yield from self._until_heard(gate.now_s + _JUDGING_S, lambda: False)
         return joined
 
     def _upload(self, mission: Mission, joined: Joining) -> Action:
@@ -227,10 +226,12 @@ class Procedures:
         if gate.limits.launch == "never":
             raise Impossible("the aircraft has landed, and may not take off")
         times = _WARNING_WHEN_HANDLED if telemetry.boot_ms < 1000 * _HANDLED_S else 1
-        until_ms, sounded_ms = telemetry.boot_ms + 1000 * times * gate.limits.takeoff_warning_s, -1000
+        began_ms, sounded_ms = telemetry.boot_ms, -1000
         gate.note("about to take off")
-        while (telemetry.boot_ms < until_ms or telemetry.unfit(gate.now_s)) and gate.now_s < by_s:
-            if telemetry.boot_ms < sounded_ms + 1000:
+        while telemetry.boot_ms < began_ms + 1000 * times * gate.limits.takeoff_warning_s and gate.now_s < by_s:
+            if is_unfit := telemetry.unfit(gate.now_s):  # nothing is sent then, so the warning begins again
+                began_ms = telemetry.boot_ms
+            if is_unfit or telemetry.boot_ms < sounded_ms + 1000:
                 yield Action("pause")
             else:
                 sounded_ms = telemetry.boot_ms
@@ -277,10 +278,14 @@ class Procedures:
                 yield action
         except Failed as error:  # its answer may only have been lost
             answer = str(error)
-        try:
-            yield from self._until(has_worked, complaint)
-        except Failed:
-            raise Failed(": ".join(filter(None, (complaint, why_not() or answer)))) from None
+        yield from self._until_heard(self._gate.now_s + _OBEYING_S, has_worked)
+        if not has_worked():
+            raise Failed(": ".join(filter(None, (complaint, why_not() or answer))))
+
+    def _until_heard(self, after_s: float, is_done: Callable[[], bool]) -> Procedure:
+        """However long the link is silent, since until then nobody knows what the aircraft is doing."""
+        while not is_done() and self._telemetry.heartbeat_s <= after_s:
+            yield Action("pause")
 
     def _until(self, condition: Callable[[], bool], complaint: str) -> Procedure:
         deadline_s = self._gate.now_s + SEEN_WITHIN_S

@@ -27,7 +27,7 @@ class Telemetry:
     mode: int = 0
     armed: bool = False
     system_status: int = 0
-    landed: bool = True
+    landed: bool = False  # so that one which is armed counts as in the air, until it says otherwise
     position: Position | None = None
     position_s: float = -math.inf
     east_m_s: float = 0

@@ -79,7 +79,7 @@ def test_an_old_or_repeated_order_is_ignored_even_after_a_restart(flying):
         flying.number, Order(action="return", issued=NodeTime(boot="boot", monotonic_s=flying.now_s)), flying.now_s
     )
     flying.run(200)
-    assert math.dist(flying.at, (50, 0)) < 3 and flying.gate.status(()).state == "flying"
+    assert math.dist(flying.at, (50, 0)) < 3 and flying.status.state == "flying"
 
 
 @pytest.mark.parametrize("mode", [px4.HOLD, px4.RETURN, px4.LAND])
@@ -104,14 +104,14 @@ def test_a_takeover_while_the_daemon_was_dead_is_noticed(flying):
     flying.commander.select(px4.HOLD)
     flying.restart()
     flying.run(100)
-    assert flying.sent == [] and flying.gate.status(()).state == "overridden"
+    assert flying.sent == [] and flying.status.state == "overridden"
 
 
 def test_a_ground_stations_new_mission_is_an_override(flying):
     theirs = [WireItem(px4.NAV_WAYPOINT, 5, 500, 0, *HOME.moved(-40, 0).e7, HOME_AMSL_M + 30)]
     flying.upload(theirs, 0, flying.as_pilot)
     flying.run(120)
-    assert flying.sent == [] and "replaced the mission" in flying.gate.status(()).reason
+    assert flying.sent == [] and "replaced the mission" in flying.status.reason
 
 
 def test_not_even_an_operator_can_cancel_an_emergency_landing(flying):
@@ -133,7 +133,7 @@ def test_another_autopilot_gives_telemetry_only():
     cockpit = Cockpit()
     cockpit.deaf_to, cockpit.telemetry.autopilot = {"HEARTBEAT"}, mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
     assert "not PX4" in cockpit.order(route((50, 0))).reason
-    assert (cockpit.gate.status(()).state, cockpit.sent) == ("watching", []) and cockpit.gate.status(()).position
+    assert (cockpit.status.state, cockpit.sent) == ("watching", []) and cockpit.status.position
 
 
 def test_with_the_daemon_dead_it_goes_round_the_zone_and_lands_at_home():
@@ -153,7 +153,7 @@ def test_it_lands_with_its_reserve_however_fast_the_battery_really_drains(true_e
     assert cockpit.run(900, lambda: not cockpit.commander.armed)
     cockpit.run(2)
     assert 24 <= cockpit.lowest_percent <= 65 and math.dist(cockpit.at, (0, 0)) < 2
-    assert cockpit.gate.status(()).state == "grounded"
+    assert cockpit.status.state == "grounded"
 
 
 def test_the_pilots_fence_is_kept_and_obeyed_and_ours_goes_where_there_is_none(flying):
@@ -177,7 +177,7 @@ def test_no_progress_fails_the_move(flying):
     flying.order(route((-100, 0)))
     flying.autopilot.airframe.fly = lambda step_s: None
     flying.run(30)
-    assert (flying.gate.memory.result.outcome, flying.gate.status(()).state) == ("failed", "returning")
+    assert (flying.gate.memory.result.outcome, flying.status.state) == ("failed", "returning")
 
 
 def test_hold_and_return(flying):

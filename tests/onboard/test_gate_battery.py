@@ -94,3 +94,25 @@ def test_a_short_hold_in_a_landing_may_use_the_reserve():
     assert cockpit.status.state == "holding" and 15 < cockpit.track[-1][2] < 25
     lands_at_home(cockpit, 90)
     assert cockpit.lowest_percent > 15
+
+
+def test_with_no_gauge_a_hold_is_short():
+    cockpit = aloft()
+    cockpit.hover_at(100, 0)
+    cockpit.order(action="hold")
+    cockpit.autopilot.gauge.has_vanished = True
+    lands_at_home(cockpit, 60 + 60)
+
+
+def test_time_with_the_daemon_dead_is_counted_against_a_stuck_gauge():
+    cockpit = aloft(400, unattended=150)
+    cockpit.autopilot.gauge.stuck_percent = 100
+    cockpit.hover_at(100, 0)
+    cockpit.is_alive = False
+    cockpit.run(120)
+    cockpit.deaf_to = {"EXTENDED_SYS_STATE"}
+    cockpit.restart()
+    cockpit.run(3)
+    cockpit.deaf_to = set()
+    lands_at_home(cockpit, 300)
+    assert cockpit.lowest_percent >= 25

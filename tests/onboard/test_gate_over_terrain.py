@@ -94,7 +94,7 @@ def test_from_any_point_it_comes_home_along_its_lines(after_s, action):
     assert cockpit.order(action=action).outcome == "accepted"
     if action == "hold":
         cockpit.run(80)
-        assert cockpit.gate.status(()).state == "holding" and cockpit.order(action="return").outcome == "accepted"
+        assert cockpit.status.state == "holding" and cockpit.order(action="return").outcome == "accepted"
     assert cockpit.run(900, lambda: not cockpit.commander.armed) and math.dist(cockpit.at, (0, 0)) < 2
     lines = network_of(sortie.ways, charts.routes.costs(FERRY))
     flown = [
@@ -111,7 +111,7 @@ def test_a_new_route_is_joined_in_the_air_without_going_home_first():
     own, began = Traffic(FERRY, [first], cockpit.telemetry.position), len(cockpit.track)
     assert cockpit.order(clear_route(charts.routes, own, [Goal(HOME.moved(900, 600))], [])).outcome == "accepted"
     cockpit.run(25)
-    assert cockpit.gate.status(()).is_joining
+    assert cockpit.status.is_joining
     assert cockpit.run(100, cockpit.gate.navigator.has_arrived) and min(each[0] for each in cockpit.track[began:]) > 800
     cockpit.order(action="return")
     lands(cockpit)
@@ -123,7 +123,7 @@ def test_handed_over_beyond_the_ridge_it_finds_its_own_way_home():
     cockpit.run(200, lambda: cockpit.at[0] > 898)
     cockpit.commander.select(0x03040000)  # the pilot's Hold
     cockpit.run(5)
-    assert cockpit.gate.status(()).state == "overridden"
+    assert cockpit.status.state == "overridden"
     assert cockpit.order(action="return", approved_by="operator", resume=True).outcome == "accepted"
     lands(cockpit)
 

@@ -10,6 +10,7 @@ from onboard.flight.link import frames_in, new_parser, source_of
 from onboard.flight.memory import Memory
 from onboard.flight.mission import WireItem
 from onboard.flight.questions import Questions
+from onboard.flight.status import status_of
 from onboard.flight.telemetry import Telemetry
 from sitl.autopilot.autopilot import Autopilot
 from sitl.testbed import square
@@ -91,7 +92,7 @@ class Cockpit:
 
     @property
     def status(self):
-        return self.gate.status(())
+        return status_of(self.gate)
 
     def _is_lost(self):
         return self.loss and self.chance.random() < self.loss
