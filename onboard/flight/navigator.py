@@ -15,6 +15,7 @@ from onboard.flight.parameters import Parameters
 from onboard.flight.progress import ARRIVED_M, Progress
 from onboard.flight.telemetry import NO_GAUGE, Telemetry
 from onboard.flight.ways import Impossible, Ways
+from skycache.geo import px4
 from skycache.geo.airspace import Airspace
 from skycache.geo.band import Band
 from skycache.geo.bounds import Bounds
@@ -28,6 +29,7 @@ from skycache.geo.terrain import Terrain
 from skycache.protocol.plans import Order, Route, Stop
 
 _SLACK_S = 10  # so that a wobble in the estimate does not cause a new mission every moment
+_RENEWED_AT, _RENEWED_AFTER_M = 0.75, 300  # of MIS_DIST_1WP; but not so often that it does nothing else
 _HOME_SPEED_M_S = 8
 _LOWEST_HOLD_M = 10  # over its own pad
 _CORNERS_TOLD = 500  # of a fence, in a refusal: a report has only so much room
@@ -292,6 +294,12 @@ class Navigator:
             return []
         return progress.mission.left(progress.index, position, progress.held_s, self._costs)
 
+    def _has_outrun(self, mission: Mission) -> bool:
+        """PX4 1.15 judges a mission again after a failsafe, and drops it if its first waypoint is far behind by then."""
+        first = next(item.position for item in mission.items if item.command != px4.DO_CHANGE_SPEED)
+        here, reach_m = self._telemetry.position, _RENEWED_AT * self._parameters.rules.first_waypoint_m
+        return here is not None and here.across_m(first) > max(reach_m, _RENEWED_AFTER_M)
+
     def needs_renewal(self, now_s: float) -> bool:
         progress, route = self.progress, self._memory.route
         if (
@@ -302,10 +310,10 @@ class Navigator:
             or now_s < self._looked_s + 1
         ):
             return False
-        if self.is_off_course:
+        self._looked_s, left = now_s, self._left()
+        if self.is_off_course or self._has_outrun(progress.mission):
             self.is_off_course = False
             return True
-        self._looked_s, left = now_s, self._left()
         outward = [item for item in left if item.stop is not None]
         if self._memory.action == "return" or self._why_turn_back():
             return bool(outward)

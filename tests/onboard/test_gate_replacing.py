@@ -68,10 +68,10 @@ def test_a_mission_that_px4_drops_is_not_called_accepted_and_it_still_comes_home
 def test_a_fence_from_a_ground_station_that_makes_px4_drop_its_mission_does_not_strand_it():
     cockpit = Cockpit(**FIELD)
     cockpit.order(route((1200, 0), hold_s=60).model_copy(update={"once": True}))
-    assert cockpit.run(200, lambda: cockpit.at[0] > 1100)
-    cockpit.upload([WireItem(5003, 5, 2000, 0, *HOME.e7, 0)], 1, cockpit.as_pilot)
+    assert cockpit.run(200, lambda: cockpit.at[0] > 500)
+    cockpit.upload([WireItem(5003, 5, 1000, 0, *HOME.e7, 0)], 1, cockpit.as_pilot)
     lands_at_home(cockpit)
-    assert "MIS_DIST_1WP" in cockpit.gate.memory.result.reason
+    assert "outside the autopilot's fence" in cockpit.gate.memory.result.reason
 
 
 def test_if_px4_will_take_no_mission_the_operator_is_told_that_it_needs_its_pilot():
@@ -138,3 +138,15 @@ def test_px4s_own_return_on_the_way_back_does_not_fly_the_sortie_again():
     cockpit.track.clear()
     lands_at_home(cockpit)
     assert max(north for _, north, _ in cockpit.track) < 135
+
+
+@pytest.mark.parametrize("is_homeward", [False, True])
+def test_far_from_where_it_began_a_mission_is_still_one_that_px4_takes_up_after_a_failsafe(is_homeward):
+    cockpit = Cockpit(**FIELD)
+    cockpit.order(route((1900, 0), height_m=80, hold_s=1).model_copy(update={"once": True}))
+    assert cockpit.run(300, lambda: cockpit.at[0] > 1500)
+    assert not is_homeward or cockpit.run(300, lambda: cockpit.at[0] < 400)
+    cockpit.autopilot.gps.is_lost = True
+    assert cockpit.run(20, lambda: cockpit.status.state == "overridden")
+    cockpit.autopilot.gps.is_lost = False
+    lands_at_home(cockpit)
