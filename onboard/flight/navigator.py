@@ -295,7 +295,7 @@ class Navigator:
         return progress.mission.left(progress.index, position, progress.held_s, self._costs)
 
     def _has_outrun(self, mission: Mission) -> bool:
-        """PX4 1.15 judges a mission again after a failsafe, and drops it if its first waypoint is far behind by then."""
+        """PX4 1.15 judges a mission again after a failsafe, and drops it if its first waypoint is far behind."""
         first = next(item.position for item in mission.items if item.command != px4.DO_CHANGE_SPEED)
         here, reach_m = self._telemetry.position, _RENEWED_AT * self._parameters.rules.first_waypoint_m
         return here is not None and here.across_m(first) > max(reach_m, _RENEWED_AFTER_M)
