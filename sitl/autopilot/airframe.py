@@ -221,6 +221,8 @@ def _line(goal: Target, distance_m: float) -> tuple[float, float]:
     if not goal.start:
         return 0, goal.up_m
     length_m = math.hypot(goal.east_m - goal.start[0], goal.north_m - goal.start[1])
+    if distance_m > length_m + goal.acceptance_m:  # blown back beyond its start
+        return 0, goal.start[2]
     slope = (goal.up_m - goal.start[2]) / length_m
     return slope, goal.up_m - slope * distance_m
 

@@ -68,7 +68,7 @@ class Autopilot:
         self.transmitter_is_on = False  # as if centred sticks were streaming
         self.tunes: list[Tune] = []
         self.events: list[Event] = []  # every one, over all boots
-        self.transfers = Transfers(self._stored)
+        self.transfers = Transfers(self._stored, asks_the_old_way=firmware != "dev")
         self._encoders = {side: mavlink.MAVLink(None, system_id, 1) for side in _SIDES}
         self._off_for_s, self._baud = 0.0, baud
         self._boot()
@@ -189,7 +189,7 @@ class Autopilot:
             z = message.param7 if is_long else message.z
             values = message.param1, message.param2, message.param3, message.param4, x, y, z
             place = None if math.isnan(x) or x == _NO_PLACE else LatLon(x / 1e7, y / 1e7)
-            answer(self.commander.command(message.command, values, place))
+            answer(self.commander.command(message.command, values, place, message.get_srcComponent()))
 
     def _tamper(self, command: int, first: float, second: float) -> int:
         if not math.isfinite(first) or (command in (_REBOOT, SWAP_BATTERY) and self.commander.armed):

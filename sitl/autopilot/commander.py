@@ -36,7 +36,7 @@ class Commander:
     def __init__(
         self, airframe: Airframe, pack: Pack, gps: Gps, parameters: Parameters, firmware: Firmware, ready_after_s: float
     ) -> None:
-        self.parameters, self._airframe, self._pack = parameters, airframe, pack
+        self.parameters, self._airframe, self._pack, self._firmware = parameters, airframe, pack, firmware
         self.events = events = Events()
         self.estimator = Estimator(airframe, gps, parameters, firmware, ready_after_s)
         self.contacts = Contacts(parameters, events)
@@ -83,11 +83,12 @@ class Commander:
     def base_mode(self) -> int:
         return (1 if self.flying == Mode.TERMINATION else 81 if self.flying in BY_STICKS else 29) | 128 * self.armed
 
-    def command(self, command: int, values: Sequence[float], place: LatLon | None = None) -> int:
+    def command(self, command: int, values: Sequence[float], place: LatLon | None = None, sender: int = 0) -> int:
         if command == px4.ARM_DISARM:
             return self._arm() if values[0] == 1 else self._ask_to_disarm(force=values[1] == _FORCE)
         if command == px4.DO_SET_MODE and not math.isnan(values[1]):
-            return self.select(int(values[1]) << 16 | (0 if math.isnan(values[2]) else int(values[2])) << 24)
+            custom_mode = int(values[1]) << 16 | (0 if math.isnan(values[2]) else int(values[2])) << 24
+            return self.select(custom_mode, says_why=sender == mavlink.MAV_COMP_ID_MISSIONPLANNER)
         if command == DO_REPOSITION:
             return self._reposition(values, place)
         if command == DO_SET_HOME:
@@ -127,13 +128,14 @@ class Commander:
         self.navigator.rest()
         self.flying = self._failsafe.mode(self._chosen)
 
-    def select(self, custom_mode: int) -> int:
+    def select(self, custom_mode: int, *, says_why: bool = True) -> int:
         """Anyone's word counts as the pilot's, and overrides a failsafe."""
         if not (mode := SELECTABLE.get(custom_mode)):
             return REJECTED
         self._check()
-        if self.armed and not self.health.can_fly(mode):
-            self.events.emit("commander_modeswitch_not_avail", CRITICAL, "IB", custom_mode, number_in_events(mode))
+        if self.armed and not self.health.can_fly(mode) and (mode, self._firmware) != (Mode.LAND, "dev"):
+            if says_why:
+                self.events.emit("commander_modeswitch_not_avail", CRITICAL, "IB", custom_mode, number_in_events(mode))
             return REJECTED
         self._chosen, self._was_ever_chosen = mode, True
         self._after_disarming = self._after_disarming if mode in NOT_FOR_ARMING else mode

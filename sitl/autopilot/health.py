@@ -137,7 +137,8 @@ class Health:
         emit("commander_arming_check_summary", PROTOCOL, "BIIII", 0, errors, warnings, can_arm, can_fly)
         for name, finding in self.findings.items():
             more = (self._estimator.wind_m_s,) if name == "check_wind_too_high" else ()
-            emit(name, finding.level, "IB" + "f" * len(more), finding.bars_arming or _EVERY_MODE, finding.part, *more)
+            modes = _EVERY_MODE if finding.part == _STICKS else finding.bars_arming or _EVERY_MODE
+            emit(name, finding.level, "IB" + "f" * len(more), modes, finding.part, *more)
         has = {_STICKS: self._contacts.has_sticks, _LINKS: self._contacts.has_ground}
         has |= {_BATTERY: not self._gauge.has_vanished, _ESTIMATE: self._estimator.has_position}
         emit("commander_health_summary", PROTOCOL, "BIII", 0, sum(there << part for part, there in has.items()), 0, 0)

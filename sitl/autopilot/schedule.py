@@ -18,7 +18,7 @@ SENT_HZ = {
     "AUTOPILOT_VERSION": 0,
 }
 # PX4's other streams to a companion. They are never sent, but take their share of a serial link until turned off.
-_UNSENT_HZ = {
+UNSENT_HZ = {
     "ATTITUDE": 100,
     "ATTITUDE_QUATERNION": 50,
     "HIGHRES_IMU": 50,
@@ -46,7 +46,7 @@ class Schedule:
 
     def __init__(self, baud: int | None = None) -> None:
         self._baud = baud
-        self._default_hz = SENT_HZ | _UNSENT_HZ | (_SERIAL_HZ if baud else {})
+        self._default_hz = SENT_HZ | UNSENT_HZ | (_SERIAL_HZ if baud else {})
         self._asked_hz = dict(self._default_hz)
         self._due_s = dict.fromkeys(SENT_HZ, 0.0)
         self._fit()

@@ -29,7 +29,9 @@ class _Upload:
 
 
 class Transfers:
-    def __init__(self, on_stored: Callable[[int, list[Any]], None]) -> None:
+    def __init__(self, on_stored: Callable[[int, list[Any]], None], *, asks_the_old_way: bool) -> None:
+        """The old way, MISSION_REQUEST, lasts until it has heard a message of the new."""
+        self._asks_the_old_way = asks_the_old_way
         self.stored: dict[int, list[Any]] = {kind: [] for kind in _ROOM}
         self._on_stored = on_stored
         self._upload: _Upload | None = None
@@ -37,6 +39,8 @@ class Transfers:
     def hear(self, message: Any, reply: Reply, now_s: float) -> None:
         kind, sender = getattr(message, "mission_type", MISSION), (message.get_srcSystem(), message.get_srcComponent())
         name, upload, stored = message.get_type(), self._upload, self.stored.get(kind, [])
+
+        self._asks_the_old_way &= not name.endswith("_INT")
 
         def acknowledge(result: int) -> None:
             reply(mavlink.MAVLink_mission_ack_message(*sender, result, kind))
@@ -85,10 +89,14 @@ class Transfers:
         self._on_stored(kind, items)
         self.stored[kind] = items
 
-    @staticmethod
-    def _ask(upload: _Upload, now_s: float) -> None:
+    def _ask(self, upload: _Upload, now_s: float) -> None:
         upload.asked_s = now_s
-        upload.reply(mavlink.MAVLink_mission_request_int_message(*upload.sender, len(upload.items), upload.kind))
+        request = (
+            mavlink.MAVLink_mission_request_message
+            if self._asks_the_old_way
+            else mavlink.MAVLink_mission_request_int_message
+        )
+        upload.reply(request(*upload.sender, len(upload.items), upload.kind))
 
     def abandon(self) -> None:
         self._upload = None
