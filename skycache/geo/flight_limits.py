@@ -31,7 +31,7 @@ class FlightLimits(Section):
     top_speed_m_s: float = Field(12, gt=0)
     most_waypoints: int = Field(500, ge=20)  # in one mission. Flight boards hold 500, or 50 if short of memory
     reserve_percent: float = Field(25, ge=5, le=90)
-    endurance_s: Duration = Field(900, gt=0)  # on a full battery; it counts until the drain has been measured
+    endurance_s: Duration = Field(900, gt=0)  # on a full battery, which is never flown for longer
     unattended_s: Duration = Field(300, ge=10, le=3600)  # how long a mission goes on if the daemon dies
     takeoff_warning_s: Duration = Field(10, ge=1, le=20)  # how long the buzzer sounds before arming
 

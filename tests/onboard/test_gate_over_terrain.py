@@ -193,3 +193,12 @@ def test_a_refusal_changes_the_next_proposal(difference):
         aircraft = routes.aircraft[FERRY]._replace(bounds=learnt(routes.aircraft[FERRY].bounds, sortie, result))
         routes = Routes(routes.flight, routes.range_m, routes.terrain, routes.sites, {FERRY: aircraft})
     assert (outcomes[0], outcomes[-1]) == ("refused", "accepted")
+
+
+@pytest.mark.parametrize(("return_m", "outcome"), [(30, "refused"), (150, "accepted")])
+def test_a_failsafe_that_would_return_into_a_ridge_is_refused_by_name(return_m, outcome):
+    parameters = {"RTL_TYPE": 0, "RTL_RETURN_ALT": return_m, "GF_ACTION": 3}
+    cockpit, charts = aboard(RIDGE, world={"px4_parameters": parameters})
+    result = cockpit.order(charts.route(FERRY, ("Beyond",), [10]))
+    assert result.outcome == outcome
+    assert ("GF_ACTION" in result.reason and "not clear the ground" in result.reason) == (outcome == "refused")
