@@ -168,9 +168,19 @@ class Ordeal:
             self._run(chance.choice((1, 4, 15, 40, 90, 200)), lambda: self.is_handed_over)
             if not self.is_handed_over:
                 self.happen(chance.choice(HAPPENINGS))
+            if "pilot holds" in self.happened:
+                self._give_control_back()
         self._run(60, lambda: self.is_handed_over)
         self._run(3000, lambda: self.is_handed_over or not cockpit.commander.armed or self._is_given_up)
         return self._verdict()
+
+    def _give_control_back(self):
+        cockpit = self.cockpit
+        self._run(20)
+        if cockpit.is_alive and cockpit.gate.memory.override and not self._had_failsafe:
+            cockpit.give(action="return", approved_by="operator", resume=True)
+            self._run(60, lambda: cockpit.gate.is_flying)
+            self.happened -= {"pilot holds"} if cockpit.gate.is_flying else set()
 
     @property
     def _is_given_up(self):
