@@ -78,6 +78,7 @@ class Routes:
         airspace = Airspace(place, bounds.zones, bounds.margin_m + _PLANNING_MARGIN_M, keep_out)
         if not airspace.permits(place):
             raise Unroutable(f"the pad of {name} is outside the fence, or within its margin; move it")
+        airspace = airspace.roomier if airspace.roomier.permits(place) else airspace
         common = flight, self.range_m, Position(place=place, altitude_amsl_m=ground_amsl_m), bounds, airspace
         if self.terrain:
             return OverTerrain(*common, self.costs(name), self.terrain)

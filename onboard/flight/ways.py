@@ -71,7 +71,7 @@ class Ways:
         is_homeward = end == self.pad
         if start.across_m(end) < LEVEL_M:  # climbing first would only waste charge
             return [start, end]
-        for airspace in (self.airspace, self.without_margin)[: 1 + is_homeward]:
+        for airspace in (self.airspace.roomier, self.airspace, self.without_margin)[: 2 + is_homeward]:
             if self.band:
                 if way := way_over(self.band, airspace, self.costs, start, end):
                     return list(way)

@@ -15,6 +15,7 @@ from skycache.geo.places import FlatMap, LatLon
 from skycache.geo.plane import Point
 
 CLEARANCE_M = 3  # beyond the margin, for the corners of a detour: a vehicle does not fly a corner exactly
+_CUT_M = 2
 MAX_LEGS_TRIED = 20_000
 
 
@@ -48,8 +49,17 @@ class Airspace:
         self.zones, self.margin_m, self._origin = tuple(zones), margin_m, origin
         self._is_bounded = any(zone.inclusion for zone in zones)
         self._shapes = [_Shape(zone, origin, margin_m) for zone in zones]
-        self._shapes += [_Shape(zone, origin, 0) for zone in keep_out if not zone.inclusion]
+        self._keep_out = tuple(zone for zone in keep_out if not zone.inclusion)
+        self._shapes += [_Shape(zone, origin, 0) for zone in self._keep_out]
         self._paths: dict[tuple[LatLon, LatLon], list[LatLon] | None] = {}
+
+    @cached_property
+    def roomier(self) -> "Airspace":
+        """For laying lines in: PX4 cuts the corners of its own, and the margin is for the aircraft to keep."""
+        keep_out = (
+            zone.model_copy(update={"radius_m": zone.radius_m and zone.radius_m + _CUT_M}) for zone in self._keep_out
+        )
+        return Airspace(self._origin, self.zones, self.margin_m + _CUT_M, keep_out)
 
     def _permits(self, start: Point, end: Point) -> bool:
         return self._is_bounded and all(shape.permits(start, end) for shape in self._shapes)
