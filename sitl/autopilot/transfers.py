@@ -55,6 +55,9 @@ class Transfers:
                     *sender, message.seq, item.frame, item.command, 0, 1, *values, kind
                 )
             )
+        elif name == "MISSION_ACK" and upload and message.type == mavlink.MAV_MISSION_UNSUPPORTED:
+            self._asks_the_old_way = not self._asks_the_old_way  # as MAVSDK answers the old way of asking
+            self._ask(upload, now_s)
         elif name == "MISSION_COUNT" and upload and (upload.items or upload.sender != sender):
             acknowledge(mavlink.MAV_MISSION_ERROR)
         elif name == "MISSION_COUNT" and message.count > _ROOM.get(kind, 0):
