@@ -1,4 +1,4 @@
-"""Why a simulated flight went wrong, if the cause is a crash or this machine."""
+"""Whether this machine keeps up with a simulator."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -11,14 +11,11 @@ _KEPT_UP = 0.7  # of the speed that was asked for
 _RUSH = 2  # times that speed
 
 
-def trouble(vehicles: Mapping[str, Seen], speed: float) -> str:
-    """Empty if all is well. `speed` was asked of the simulator."""
-    crashes = [f"{name} crashed: {seen.crash}" for name, seen in vehicles.items() if seen.crash]
-    return "; ".join(filter(None, [*crashes, strain(vehicles, speed)]))
-
-
 def strain(vehicles: Mapping[str, Seen], speed: float) -> str:
-    """Gazebo does not wait for PX4. A starved PX4 leaves its aircraft unsteered, then rushes through what it missed."""
+    """Empty if it keeps the `speed` that was asked for.
+
+    Gazebo does not wait for PX4. A starved PX4 leaves its aircraft unsteered, then rushes through what it missed.
+    """
     for name, seen in vehicles.items():
         track = _recent(seen.track)
         if not track or (took_s := track[-1].sent_unix_s - track[0].sent_unix_s) < _LEAST_S:

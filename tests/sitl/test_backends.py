@@ -8,7 +8,7 @@ import pytest
 from pymavlink.dialects.v20 import common as mavlink
 
 from sitl.backends import Backend, Pad
-from sitl.health import trouble
+from sitl.health import strain
 from sitl.observer import Observer, Sample, Seen
 from sitl.processes import Ports, stop_all
 from sitl.px4 import Install
@@ -124,14 +124,14 @@ def test_a_world_that_gazebo_refuses_fails_at_once_with_its_reason(tmp_path, gz)
     assert not (tmp_path / "px4-one").exists()
 
 
-def seen(*stretches, crash=""):
+def seen(*stretches):
     """Each stretch is a count of positions, 0.1 s of the autopilot's time apart, and the real time between them."""
     track, sent_s = [], 0
     for count, every_s in stretches:
         for _ in range(count):
             sent_s += every_s
             track.append(Sample(len(track) / 10, 0, PAD.place, 400, 0, sent_s))
-    return Seen(track=track, crash=crash)
+    return Seen(track=track)
 
 
 @pytest.mark.parametrize(
@@ -144,11 +144,10 @@ def seen(*stretches, crash=""):
         (seen((100, 0.5), (400, 0.1)), 1, ""),  # long ago
         (seen((400, 0.2)), 1, "ran at 0.5 times real time, not 1"),
         (seen((200, 0.1), (1, 0.25), (2, 0.025), (9, 0.1)), 1, "the autopilot of one was starved 2 times"),
-        (seen((400, 0.1), crash="it flipped over"), 1, "one crashed: it flipped over"),
     ],
 )
-def test_trouble_is_named(vehicle, speed, said):
-    words = trouble({"one": vehicle}, speed)
+def test_a_machine_that_cannot_keep_up_is_named(vehicle, speed, said):
+    words = strain({"one": vehicle}, speed)
     assert said in words and bool(words) == bool(said)
 
 
