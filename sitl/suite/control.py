@@ -11,7 +11,15 @@ from sitl.suite.sites import FERRY
 from skycache.geo import px4
 
 # What only asks or answers. It is listed here, and not taken from the gate, which is what is being judged.
-_QUIET = ("HEARTBEAT", "PING", "TIMESYNC", "PARAM_REQUEST_READ", "MISSION_REQUEST_LIST", "MISSION_REQUEST_INT")
+_QUIET: tuple[str, ...] = (
+    "HEARTBEAT",
+    "PING",
+    "TIMESYNC",
+    "PARAM_REQUEST_READ",
+    "MISSION_REQUEST_LIST",
+    "MISSION_REQUEST_INT",
+)
+_QUIET += ("MISSION_ACK", "UNKNOWN_412")  # that is REQUEST_EVENT, which pymavlink does not know
 _QUIET_COMMANDS = (px4.SET_MESSAGE_INTERVAL, px4.REQUEST_MESSAGE)
 _LATE_S = 4  # by when the gate has noticed a silence, or tried anything again
 
@@ -21,7 +29,7 @@ def _is_command(frame: Any, *commands: int) -> bool:
 
 
 def _is_quiet(frame: Any) -> bool:
-    return frame.get_type() in (*_QUIET, "MISSION_ACK") or _is_command(frame, *_QUIET_COMMANDS)
+    return frame.get_type() in _QUIET or _is_command(frame, *_QUIET_COMMANDS)
 
 
 async def _is_refused(field: Field, action: str, cause: str) -> None:

@@ -11,7 +11,7 @@ from tests.support.guards import GUARDS, without
 
 
 def test_every_flight_test_names_a_guard_that_the_product_has():
-    assert {guard.flight for guard in GUARDS.values()} <= set(NAMES)
+    assert {guard.flight for guard in GUARDS.values()} == set(NAMES)
     for guard in GUARDS.values():
         with guard.patch() as stand_in:
             assert stand_in

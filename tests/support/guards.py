@@ -84,9 +84,17 @@ def checked_way_home(way_home, builder, start):
     return way_home(builder, start)[-2:]
 
 
+@guard("slow_upload", "margin_m is 8", "onboard.flight.navigator.Navigator.joining")
+def joining_ahead(joining, navigator):
+    with mock.patch.object(navigator, "progress", None):
+        return joining(navigator)
+
+
 @guard("return_from_afar", "dropped", "onboard.flight.mission._acceptable")
 def nearby_first_waypoint(acceptable, items, situation):
-    return items, 0
+    """Both that which it would add, and that where the new mission joins the old."""
+    is_far = situation.position.across_m(situation.home) > 1000
+    return [items[0], *items[-2:]] if is_far and items[1].stop is None else items, 0
 
 
 @guard("sortie_over_a_ridge", "above the ground; its band", "skycache.geo.band.Band.at")
@@ -94,10 +102,42 @@ def clearance(at, band, *degrees):
     return at(replace(band, clearance_m=0), *degrees)
 
 
-@guard("low_battery_and_relief", "reserve flew with", "onboard.flight.navigator.Navigator.next_mission")
-def own_return(next_mission, navigator):
-    with mock.patch.object(navigator, "_charge_left_s", lambda: 1e6):
-        return next_mission(navigator)
+@guard("autopilot_return", "margin_m is 8", "onboard.flight.mission._Builder.way_home")
+def way_for_px4s_return(way_home, builder, start):
+    return way_home(builder, start)[-2:]
+
+
+@guard("battery_swap", "it armed on an order from before", "onboard.flight.telemetry.Telemetry.booted_s")
+def voiding_orders_at_a_reboot(booted_s, telemetry):
+    return 0
+
+
+@guard("battery_swap", "after its warning", "onboard.flight.procedures.Procedures._launch")
+def takeoff_warning(launch, procedures, *given):
+    gate = procedures._gate
+    gate.limits = gate.limits.model_copy(update={"takeoff_warning_s": 0})
+    return launch(procedures, *given)
+
+
+@guard("stuck_gauge", "it was still up", "onboard.flight.energy.Drain._spend")
+def counting_charge(spend, drain, count, *spent_s):
+    spend(drain, count.model_copy(), *spent_s)
+
+
+@guard("pilot_handover", "the order to hold was refused", "onboard.flight.handover.Handover.is_made")
+def handover(is_made, handover):
+    return False
+
+
+@guard("serial_link", "positions a second", "onboard.flight.questions.Questions.__init__")
+def turning_streams_off(make, *given, is_narrow):
+    make(*given, is_narrow=False)
+
+
+@guard("low_battery_and_relief", "reserve flew with", "onboard.flight.battery.Battery.left_s")
+def own_return(left_s, battery):
+    """The gate never finds itself short, though it still reports a charge low enough to be relieved."""
+    return max(left_s(battery), 100)
 
 
 @guard("three_kept_apart", "from each other", "coordinator.movement.controller.clear_route")
