@@ -116,10 +116,18 @@ async def failsafe(field: Field) -> str:
 
 
 async def autopilot_return(field: Field) -> str:
-    """With RTL_TYPE 2, PX4's own Return follows the mission, which the gate has laid round the zone."""
-    await field.begin_at(FERRY, BEHIND_THE_ZONE)
+    """With RTL_TYPE 2, PX4 joins the mission at its nearest waypoint. Here the pad is near, but beyond a wall."""
+
+    def is_behind_the_wall() -> bool:
+        east_m, north_m = field.origin.offset_m(field.seen(FERRY).now.place)
+        return north_m > sites.WALL.north_m and east_m < sites.WALL.east_m / 3
+
+    await field.is_ready(FERRY)
+    await field.obeyed(FERRY, "fly", (-100, sites.WALL.north_m + 2 * sites.MARGIN_M))
+    await field.until(is_behind_the_wall, "it to get behind the wall", 120)
+    field.mark()
     await field.select(FERRY, px4.RETURN)
-    off_m = await field.lands_at_home(FERRY)
+    off_m = await field.lands_at_home(FERRY, 90)
     require(field.seen(FERRY).modes[:2] == [px4.MISSION, px4.RETURN], "it did not come home in Return mode")
     require(px4.MISSION not in field.seen(FERRY).modes[2:-1], "control was taken from the pilot")
     return f"passed {field.referee.least_room_m:.1f} m clear of the zone, and landed {off_m:.1f} m from home"

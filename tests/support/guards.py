@@ -102,9 +102,9 @@ def clearance(at, band, *degrees):
     return at(replace(band, clearance_m=0), *degrees)
 
 
-@guard("autopilot_return", "margin_m is 8", "onboard.flight.mission._Builder.way_home")
-def way_for_px4s_return(way_home, builder, start):
-    return way_home(builder, start)[-2:]
+@guard("autopilot_return", "margin_m is 8", "onboard.flight.mission._safe_to_return_from")
+def waypoints_for_px4s_return(add_waypoints, items, situation):
+    return items
 
 
 @guard("battery_swap", "it armed on an order from before", "onboard.flight.telemetry.Telemetry.booted_s")
