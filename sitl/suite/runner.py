@@ -92,6 +92,8 @@ async def _open_field(
     found = await _find(attachment) if attachment else _Found(0, sites.ORIGIN, sites.GROUND_AMSL_M)
     folder.mkdir(parents=True)
     mission = site.mission(found.home, found.amsl_m)
+    if attachment:  # someone may be standing by it, so it gives the usual warning
+        del mission["flight"]["takeoff_warning"]
     if ground := site.ridge and site.ridge.terrain(found.home, found.amsl_m):
         write_terrain(folder / "ridge.tif", ground)
         mission["terrain"] = "ridge.tif"
