@@ -92,9 +92,9 @@ def joining_ahead(joining, navigator):
 
 @guard("return_from_afar", "dropped", "onboard.flight.mission._acceptable")
 def nearby_first_waypoint(acceptable, items, situation):
-    """Both that which it would add, and that where the new mission joins the old."""
+    """For the way home: both that which it would add, and that where the new mission joins the old."""
     is_far = situation.position.across_m(situation.home) > 1000
-    return [items[0], *items[-2:]] if is_far and items[1].stop is None else items, 0
+    return ([items[0], *items[-2:]], 0) if is_far and items[1].stop is None else acceptable(items, situation)
 
 
 @guard("sortie_over_a_ridge", "above the ground; its band", "skycache.geo.band.Band.at")
