@@ -124,6 +124,8 @@ class Controller:
                 bounds = lessons.learnt(aircraft.bounds, order.route, result)
                 if bounds != aircraft.bounds:
                     self.learnt[vehicle.name] = bounds, now_s + lessons.REMEMBERED_S[result.outcome]
+            if sent and sent.undo and not flight.awaits_pilot:  # or it would be flown when nobody expects it
+                record.paused_by, record.sent_to = sent.undo
             if not sent and record.standing:  # it failed in flight, and is on its way home along the same lines
                 record.standing = record.standing.model_copy(update={"action": "return", "number": result.number + 1})
             record.sent = None
@@ -321,7 +323,7 @@ class Controller:
         if vehicle.clock is None:
             raise Refused("it has not been heard from")
         last = record.standing or record.sent
-        route = route or (last.route if last else None)  # to hold or return, it keeps its lines
+        route = route or (last.route if last else record.abandoned)  # to hold or return, it keeps its lines
         order = Order(
             action=action,
             route=route,
@@ -387,6 +389,7 @@ class Controller:
                 raise Refused(str(error)) from None
         if intent and intent.schedule and route and not flight.airborne:  # it keeps to its schedule
             route = None if intent.swap or self._now_s < intent.after_s else route
+        undo = record.paused_by, record.sent_to
         record.paused_by, record.sent_to, record.refusals = None, place, 0
         record.approval = (
             _approval(by, intent.schedule or filter(None, [route])) if intent and intent.is_ferry else None
@@ -397,6 +400,8 @@ class Controller:
         self._send(
             vehicle, "fly" if route else "return", route, intent or Intent((), "it has nowhere to be"), by, resume=True
         )
+        if place and record.sent:
+            record.sent.undo = undo
 
 
 def _follow_the_offer(record: Record, flight: FlightStatus) -> None:

@@ -41,6 +41,7 @@ class Sent(BaseModel):
     area: str | None
     boot: str
     expires_s: float  # on the vehicle's clock
+    undo: tuple[str | None, LatLon | None] | None = None  # `paused_by` and `sent_to`, for if it is not obeyed
 
 
 class Record(BaseModel):

@@ -10,12 +10,13 @@ from skycache.geo.flight_limits import FlightLimits
 SHORT_HOLD_S = 60
 _ABOVE_FAILSAFE_PERCENT = 3
 _STORED_EVERY_PERCENT = 2
+_STUCK_PERCENT = 20  # a gauge that goes by voltage may show a full battery for its first 15
 
 
 class Battery:
-    def __init__(self, limits: FlightLimits, memory: Memory, telemetry: Telemetry, boot: str) -> None:
+    def __init__(self, limits: FlightLimits, memory: Memory, telemetry: Telemetry) -> None:
         self._reserve_percent, self._memory, self._telemetry = limits.reserve_percent, memory, telemetry
-        self._drain = Drain(limits.endurance_s, boot, memory.count)
+        self._drain = Drain(limits.endurance_s, memory.count)
 
     @property
     def _room_percent(self) -> float:
@@ -36,9 +37,13 @@ class Battery:
         else:
             drain.idle(at_s)
         count, stored = drain.count, self._memory.count
+        if reading is not None and abs(reading - (self._memory.stuck_percent or reading)) > 1:
+            self._memory.stuck_percent = None
+        elif count and reading == count.lowest_reading and count.unmoved_percent > _STUCK_PERCENT:
+            self._memory.stuck_percent = reading
         if count and not (
             stored
-            and (stored.boot, stored.is_aloft) == (count.boot, count.is_aloft)
+            and stored.is_aloft == count.is_aloft
             and stored.at_s <= count.at_s
             and abs(stored.percent - count.percent) < _STORED_EVERY_PERCENT
         ):

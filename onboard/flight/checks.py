@@ -47,8 +47,11 @@ def against_taking_control(
     if order.issued.monotonic_s < telemetry.booted_s - _ROUNDING_S:
         return "it was given before the autopilot restarted"
     if override := memory.override:
-        if not order.resume:
-            return f"{override.reason}; `skycache fly` gives control back"
+        # PX4 takes its mission up again when a failsafe clears, and no pilot is overruled by calling that back.
+        is_recall = override.is_failsafe and telemetry.mode == px4.MISSION and order.action != "fly"
+        if not order.resume and not (is_recall and order.approved_by):
+            then = "" if order.action == "fly" else f", and then `{order.action}` is obeyed"
+            return f"{override.reason}; `skycache fly` gives control back{then}"
         if override.since.boot == now.boot and order.issued.monotonic_s < override.since.monotonic_s - _ROUNDING_S:
             return f"it was given before {override.reason}"
         if telemetry.armed and age_s > HANDOVER_S:
@@ -59,11 +62,17 @@ def against_taking_control(
         return "this node may not arm or take off; its setting launch is never"
     if limits.launch == "approved" and not order.approved_by:
         return "a takeoff needs an operator's approval"
+    if memory.stuck_percent is not None and not order.resume:
+        return stuck(memory.stuck_percent)
     if age_s > TAKEOFF_S:
         return f"leave to take off lasts {TAKEOFF_S} s, and this was given {age_s:.0f} s ago"
     if not order.resume and telemetry.mode not in (px4.HOLD, px4.MISSION):
         return f"the pilot has selected {telemetry.mode_name}; `skycache fly` takes over"
     return ""
+
+
+def stuck(percent: float) -> str:
+    return f"the battery gauge is stuck at {percent:g} %; mend it, or vouch for a fresh battery with `skycache fly`"
 
 
 def may_await_a_pilot(order: Order, limits: FlightLimits, telemetry: Telemetry, now: NodeTime) -> bool:
@@ -80,7 +89,7 @@ def check_route(route: Route, bounds: Bounds, situation: Situation) -> None:
     if route.speed_m_s > bounds.top_speed_m_s:
         raise Impossible(f"its speed is {route.speed_m_s:g} m/s, and the top speed is {bounds.top_speed_m_s:g} m/s")
     if route.ways and (not route.pad or route.pad.across_m(situation.home) > DRIFT_M):
-        raise Impossible("it was made for another pad")
+        raise Impossible("it was made for another pad; carry the aircraft back to its own, and restart its autopilot")
     stops = [route.position(stop) for stop in route.stops]
     for number, stop in enumerate(stops, 1):
         _check_heights(f"stop {number}", stop, stop, bounds, situation)

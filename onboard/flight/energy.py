@@ -25,12 +25,12 @@ _UNSEEN_S = 5
 class Count(BaseModel):
     """Of one battery. It outlasts the daemon, or a restart would give a stuck gauge a fresh start."""
 
-    boot: str  # the node's
     at_s: float  # on the autopilot's clock
     percent: float
     most_percent: float  # what the stated endurance leaves, whatever the gauge says
     lowest_reading: float
     sag_percent: float = 0  # in level flight
+    unmoved_percent: float = 0  # spent since the gauge last fell
     is_aloft: bool = False
 
 
@@ -41,10 +41,10 @@ class _Sample(NamedTuple):
 
 
 class Drain:
-    def __init__(self, endurance_s: float, boot: str, count: Count | None) -> None:
+    def __init__(self, endurance_s: float, count: Count | None) -> None:
         self.count = count.model_copy() if count else None
         self.most_sag_percent: float = MOST_SAG_PERCENT
-        self._boot, self._nominal_percent_s = boot, 100 / endurance_s
+        self._nominal_percent_s = 100 / endurance_s
         self._stated_percent_s = self.percent_s = MARGIN * self._nominal_percent_s
         self._samples: deque[_Sample] = deque(maxlen=max(_VIEWS_S))
         self._position: Position | None = None
@@ -54,13 +54,13 @@ class Drain:
         self._rest_reading: float | None = None
 
     def rest(self, reading: float | None, at_s: float) -> None:
-        """On the ground. A battery counts as another after a reboot, or if the gauge rises by more than its sag."""
-        if (count := self.count) and (count.boot != self._boot or at_s < count.at_s):
+        """On the ground. A battery is another after the autopilot reboots, or if the gauge rises beyond its sag."""
+        if (count := self.count) and at_s < count.at_s:
             count = self.count = None
         if reading is None:
             return
         if not count or reading > count.lowest_reading + 1.5 * (count.sag_percent + _STEP_PERCENT):
-            count = Count(boot=self._boot, at_s=at_s, percent=reading, most_percent=reading, lowest_reading=reading)
+            count = Count(at_s=at_s, percent=reading, most_percent=reading, lowest_reading=reading)
         elif count.is_aloft and at_s - count.at_s > _UNSEEN_S:  # it has landed unwatched
             self._spend(count, at_s - count.at_s, at_s - count.at_s)
         if reading != count.lowest_reading:  # so it has not stuck
@@ -84,7 +84,7 @@ class Drain:
         if not count.is_aloft and self._rest_reading is not None:
             self._takeoff, self._spent_s = (count.at_s, self._rest_reading), 0
         self._move(count, position, costs, step_s)
-        count.boot, count.at_s, count.is_aloft = self._boot, at_s, True
+        count.at_s, count.is_aloft = at_s, True
         if reading is None:
             return
         sample = _Sample(self._spent_s, reading, self._load)
@@ -96,7 +96,8 @@ class Drain:
         self._measure_drain(count.sag_percent)
         believed = reading + min(count.sag_percent * self._load, self.most_sag_percent)
         count.percent = min(believed, count.most_percent if reading < count.lowest_reading else count.percent)
-        count.lowest_reading = min(reading, count.lowest_reading)
+        if reading < count.lowest_reading:
+            count.lowest_reading, count.unmoved_percent = reading, 0
 
     def _move(self, count: Count, position: Position | None, costs: Costs, step_s: float) -> None:
         before, self._position = self._position, position
@@ -113,6 +114,7 @@ class Drain:
         self._spent_s += windy_s
         count.most_percent -= self._nominal_percent_s * calm_s
         count.percent -= self.percent_s * windy_s
+        count.unmoved_percent += self._nominal_percent_s * calm_s
 
     def _measure_sag(self, count: Count, sample: _Sample) -> None:
         """What the gauge lost at takeoff, less what the drain, as measured since, would have taken."""

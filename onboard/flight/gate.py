@@ -42,7 +42,7 @@ class Gate:
         self.limits, self.memory, self.telemetry = limits, memory, telemetry
         self.audit: deque[AuditEntry] = deque(maxlen=10_000)  # the caller takes these away
         self.now_s = 0.0
-        self.navigator = Navigator(limits, terrain, memory, telemetry, boot)
+        self.navigator = Navigator(limits, terrain, memory, telemetry)
         self.expected_modes: set[int] | None = None  # while control is being taken
         self.is_arming = False
         self.procedures = Procedures(self)
@@ -138,11 +138,10 @@ class Gate:
         self._let_go("the aircraft has landed")
         self.telemetry.landed = True  # the autopilot's own word may come a moment after its mode
 
-    def override(self, reason: str, since_s: float | None = None) -> None:
+    def override(self, reason: str, since_s: float | None = None, *, is_failsafe: bool = False) -> None:
         self.note("control lost", reason)
-        self.memory.override = Override(
-            reason=reason, since=NodeTime(boot=self._boot, monotonic_s=since_s or self.now_s)
-        )
+        since = NodeTime(boot=self._boot, monotonic_s=since_s or self.now_s)
+        self.memory.override = Override(reason=reason, since=since, is_failsafe=is_failsafe)
         self._watch.forget()
         self._let_go(reason)
 
@@ -159,6 +158,7 @@ class Gate:
         if memory.offer and memory.in_control:
             missions = tuple(filter(None, (memory.mission, memory.sent_mission)))
             memory.offer = memory.offer.model_copy(update={"missions": missions})
+        memory.left_aboard = memory.mission if memory.in_control and self.telemetry.airborne else None
         memory.in_control, memory.action, memory.mission, memory.sent_mission = False, None, None, None
         self.navigator.progress, self.procedures.has_checked = None, False
 

@@ -45,7 +45,7 @@ class Handover:
             memory.in_control, memory.override, memory.mission = True, None, offer.missions[-1]
             memory.offer = offer if gate.limits.launch == "never" else None  # for its next battery too
             gate.navigator.progress, gate.procedures.has_checked = None, False
-            gate.navigator.is_off_course = self._telemetry.airborne
+            gate.navigator.is_due = True  # for the mission that goes to the station
             gate.conclude(offer.number, "accepted", "its pilot handed it over")
 
     @property

@@ -15,6 +15,7 @@ FORMAT = 2  # 1 is the same, but for routes with no ways, items with no charge, 
 class Override(BaseModel):
     reason: str
     since: NodeTime
+    is_failsafe: bool = False  # and no pilot has chosen a mode since
 
 
 class Offer(BaseModel):
@@ -38,6 +39,8 @@ class Memory(BaseModel):
     loan_s: float = 0  # the charge that a hold may take from the reserve
     offer: Offer | None = None
     count: Count | None = None
+    stuck_percent: float | None = None  # what the gauge showed all through a flight, and still shows
+    left_aboard: Mission | None = None  # when control was lost in the air
     mission: Mission | None = None
     sent_mission: Mission | None = None  # it may or may not have arrived
     own_fences: tuple[tuple[WireItem, ...], ...] = ()  # any other fence on the autopilot is the pilot's

@@ -32,6 +32,7 @@ _SLACK_S = 10  # so that a wobble in the estimate does not cause a new mission e
 _RENEWED_AT, _RENEWED_AFTER_M = 0.75, 300  # of MIS_DIST_1WP; but not so often that it does nothing else
 _HOME_SPEED_M_S = 8
 _LOWEST_HOLD_M = 10  # over its own pad
+_WAITING_M, _WAITING_S = 15, 20
 _CORNERS_TOLD = 500  # of a fence, in a refusal: a report has only so much room
 
 _bounds_of = functools.lru_cache(8)(Bounds.of)
@@ -46,15 +47,13 @@ def _airspaces(
 
 
 class Navigator:
-    def __init__(
-        self, limits: FlightLimits, terrain: Terrain | None, memory: Memory, telemetry: Telemetry, boot: str
-    ) -> None:
+    def __init__(self, limits: FlightLimits, terrain: Terrain | None, memory: Memory, telemetry: Telemetry) -> None:
         self.progress: Progress | None = None
         self.pilots_fence: tuple[Zone, ...] = ()
-        self.battery = Battery(limits, memory, telemetry, boot)
+        self.battery = Battery(limits, memory, telemetry)
         self.upload_s = 0.0  # as long as the next is likely to take
         self.knows_parameters = False  # or has given up asking
-        self.is_off_course = False  # a pilot began its mission, perhaps far from where that was made
+        self.is_due = False  # for renewal, as soon as it is in the air
         self._limits, self._terrain, self._memory, self._telemetry = limits, terrain, memory, telemetry
         self._now_s = self._looked_s = 0.0
         self._stood = memory.standing, -math.inf  # the order, and since when
@@ -215,6 +214,17 @@ class Navigator:
             raise Impossible(reason)
         return mission
 
+    def waiting_mission(self, route: Route) -> Mission:
+        """For a pilot to select: a short hold where it is, then home. PX4's own Return may fly whatever is aboard."""
+        self.first_mission("fly", route)
+        place = self._place_to_hold(situation := self._situation(route))
+        place = place if situation.airborne else place.at(situation.ways.pad.altitude_amsl_m + _WAITING_M)
+        stop = Stop(place=place.place, altitude_amsl_m=place.altitude_amsl_m)
+        mission = missions.flying(self._situation(route.model_copy(update={"stops": (stop,)})), 0, 0, _WAITING_S)
+        if mission is None:
+            raise Impossible("the battery is too low")
+        return mission
+
     def _danger(self) -> str:
         return next(self._parameters.dangers(self._limits.reserve_percent), "")
 
@@ -311,8 +321,8 @@ class Navigator:
         ):
             return False
         self._looked_s, left = now_s, self._left()
-        if self.is_off_course or self._has_outrun(progress.mission):
-            self.is_off_course = False
+        if self.is_due or self._has_outrun(progress.mission):
+            self.is_due = False
             return True
         outward = [item for item in left if item.stop is not None]
         if self._memory.action == "return" or self._why_turn_back():

@@ -22,6 +22,7 @@ from skycache.geo import plane, px4
 from skycache.geo.airspace import Airspace
 from skycache.geo.band import Band
 from skycache.geo.bounds import Bounds
+from skycache.geo.costs import CLIMB_M_S, DESCENT_M_S
 from skycache.geo.fence import zones_around
 from skycache.geo.fence_items import items_of
 from skycache.geo.places import FlatMap, LatLon, Position
@@ -61,6 +62,13 @@ def judge_parameters(given: Mapping[str, float], settings: FlightSettings, home:
         warnings.append(f"{parameters.said('BAT1_CAPACITY')}, so the gauge goes by voltage alone; set it in mAh")
     if parameters["MPC_XY_VEL_MAX"] < settings.top_speed_m_s:
         warnings.append(f"{parameters.said('MPC_XY_VEL_MAX')}, so faster routes are refused; lower top_speed_m_s")
+    for name, costed_m_s in (("MPC_Z_V_AUTO_UP", CLIMB_M_S), ("MPC_Z_V_AUTO_DN", DESCENT_M_S)):
+        if parameters[name] < costed_m_s:
+            warnings.append(f"{parameters.said(name)}, so routes over hills are refused; set it to {costed_m_s:g}")
+    if 0 < parameters["COM_FLT_TIME_MAX"] < settings.endurance_s:
+        warnings.append(
+            f"{parameters.said('COM_FLT_TIME_MAX')}, which ends flights early; raise it, or lower endurance"
+        )
     if home and settings.fence:
         airspace, band = _surroundings(settings, home)
         starts = _lowest_positions(settings, home, airspace, band)
@@ -70,6 +78,17 @@ def judge_parameters(given: Mapping[str, float], settings: FlightSettings, home:
                 f"{parameters.said('COM_RCL_EXCEPT')}, so a flight ends when it leaves the transmitter's reach, and "
                 f"the fence reaches {reach_m / 1000:.1f} km; set it to 1 if it is to fly so far"
             )
+        if reach_m > _TRANSMITTER_REACH_M:
+            minded = ("NAV_DLL_ACT", *["NAV_RCL_ACT"] * parameters.minds_the_transmitter)
+            stranding = (name for name in minded if parameters[name] in (1, 3))
+            warnings += [
+                f"{parameters.said(name)}, so it stays where it loses that link; set it to 2" for name in stranding
+            ]
+        rules, up_m = parameters.rules, max((each.altitude_amsl_m - home.altitude_amsl_m for each in starts), default=0)
+        for name, most_m, needed_m in (("HOR", rules.from_home_m, reach_m), ("VER", rules.above_home_m, up_m)):
+            if most_m < needed_m:
+                said = parameters.said(f"GF_MAX_{name}_DIST")
+                warnings.append(f"{said}, and routes beyond that are refused; the fence needs {needed_m:.0f}")
         hazard = px4_return.hazard(starts, home, parameters["RTL_RETURN_ALT"], airspace, band)
         if hazard and parameters["RTL_TYPE"] != ALONG_THE_MISSION:
             causes = parameters.straight_returns(has_transmitter=True)

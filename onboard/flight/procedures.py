@@ -48,6 +48,8 @@ class Procedures:
         if order.action != "fly" and not telemetry.airborne and not memory.in_control:
             memory.override = None if order.resume and not telemetry.armed else memory.override
             return  # it is on the ground, and stays there
+        if memory.left_aboard and not memory.in_control and telemetry.airborne and telemetry.mode == px4.MISSION:
+            yield from self._adopt(memory.left_aboard)
         if memory.in_control:
             yield from self.check()
         navigator, is_new, began_s = gate.navigator, not memory.in_control, gate.now_s
@@ -67,6 +69,17 @@ class Procedures:
             yield from self._launch(order.issued.monotonic_s + checks.ARMING_S, began_s)
         if is_new:
             yield from self._take_control(joined, began_s)
+
+    def _adopt(self, mission: Mission) -> Procedure:
+        """PX4 is still flying what the gate left it, so the new mission can join that one as any other would."""
+        gate, memory = self._gate, self._memory
+        gate.expected_modes = {px4.MISSION}
+        aboard = yield from self._read(Action("read mission"))
+        gate.expected_modes = None
+        if are_alike(mission.on_the_wire(), aboard):
+            memory.in_control, memory.override, memory.mission = True, None, mission
+            memory.turn_home("control was given back")
+            gate.note("control taken")
 
     def renew(self) -> Procedure:
         memory = self._memory
@@ -102,7 +115,7 @@ class Procedures:
         """The mission is put aboard, and left for the pilot to select."""
         gate, memory, route = self._gate, self._memory, offer.order.route
         assert route
-        gate.navigator.first_mission("fly", route)
+        gate.navigator.waiting_mission(route)
         aboard = yield from self._read(Action("read mission"))
         ours = [each for each in (*offer.missions, memory.mission, memory.sent_mission) if each]
         if offer.missions and aboard and not any(are_alike(each.on_the_wire(), aboard) for each in ours):
@@ -110,7 +123,7 @@ class Procedures:
             gate.note("no longer waiting for the pilot", "someone else replaced the mission")
             return
         yield from self._settle_the_fence()
-        yield from self._install(lambda: gate.navigator.first_mission("fly", route), offer.number)
+        yield from self._install(lambda: gate.navigator.waiting_mission(route), offer.number)
         assert memory.mission
         memory.offer = offer.model_copy(update={"missions": (memory.mission,)})
         yield Action("chirp")
@@ -216,7 +229,8 @@ class Procedures:
             nonlocal is_first
             if is_first:
                 self._write_s, is_first = self._gate.now_s - began_s, False
-            return not joined.legs or self._gate.navigator.still_joins(joined)
+            is_in_use = self._telemetry.airborne and self._telemetry.mode not in px4.BY_HAND
+            return not is_in_use or self._gate.navigator.still_joins(joined)
 
         return Action("write mission", tuple(mission.on_the_wire()), mission.first, is_timely)
 

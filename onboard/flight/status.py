@@ -1,8 +1,31 @@
 """What the gate reports of itself. No I/O."""
 
-from onboard.flight import handover
+from onboard.flight import checks, handover
 from onboard.flight.gate import Gate
+from skycache.geo import px4
+from skycache.geo.places import Position
 from skycache.protocol.reports import AuditEntry, FlightState, FlightStatus
+
+
+def _since_then(gate: Gate, reason: str) -> str:
+    """What has become of an aircraft that the gate has lost."""
+    telemetry, route = gate.telemetry, gate.memory.route
+    pad, here = route.pad if route and route.pad else telemetry.home, telemetry.position
+    if telemetry.autopilot is None:
+        return ""
+    if not telemetry.airborne:
+        away_m = round(here.across_m(pad), -1) if here and pad else 0
+        where = f", last seen {away_m:.0f} m from its pad, near {_roughly(here)}" if here and away_m > 20 else ""
+        return f"it is on the ground{where}"
+    if telemetry.in_failsafe and f"failsafe began, in {telemetry.mode_name}" not in reason:
+        why = telemetry.events.why_failsafe(telemetry.failsafe_s - 2)
+        return ": ".join(filter(None, (f"now a failsafe has it, in {telemetry.mode_name}", why)))
+    return "now PX4 is flying its mission" if telemetry.mode == px4.MISSION and not telemetry.in_failsafe else ""
+
+
+def _roughly(position: Position) -> str:
+    """To about 10 m, so that the wander of GPS is seldom news."""
+    return "{:.4f},{:.4f}".format(*position.place)
 
 
 def _state(gate: Gate, doubt: str) -> tuple[FlightState, str]:
@@ -10,11 +33,14 @@ def _state(gate: Gate, doubt: str) -> tuple[FlightState, str]:
     if unsupported or (gate.limits.authority == "off" and not doubt):
         return "watching", unsupported or "this node's authority is off"
     if memory.override:
-        return "overridden", memory.override.reason
+        return "overridden", "; ".join(
+            filter(None, (memory.override.reason, _since_then(gate, memory.override.reason)))
+        )
     if doubt:
         return "offline", doubt
     if not memory.in_control:
-        return "grounded" if gate.expected_modes is None else "starting", ""
+        stuck = "" if memory.stuck_percent is None else checks.stuck(memory.stuck_percent)
+        return ("grounded", stuck) if gate.expected_modes is None else ("starting", "")
     if memory.action == "return" or gate.navigator.is_homeward:
         return "returning", memory.reason
     return "starting" if not gate.is_flying else "holding" if memory.action == "hold" else "flying", memory.reason

@@ -27,6 +27,7 @@ class Telemetry:
     mode: int = 0
     armed: bool = False
     system_status: int = 0
+    failsafe_s: float = -math.inf  # the last heartbeat before the present failsafe
     landed: bool = False  # so that one which is armed counts as in the air, until it says otherwise
     position: Position | None = None
     position_s: float = -math.inf
@@ -54,6 +55,7 @@ class Telemetry:
         """`message` is pymavlink's, from this autopilot's own system and component."""
         kind = message.get_type()
         if kind == "HEARTBEAT":
+            self.failsafe_s = self.failsafe_s if self.in_failsafe else self.heartbeat_s
             self.heartbeat_s, self.autopilot, self.vehicle_type = now_s, message.autopilot, message.type
             self.mode, self.armed, self.system_status = (
                 message.custom_mode,

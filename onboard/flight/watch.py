@@ -15,7 +15,7 @@ _TOUCHDOWN_M = 3
 
 
 class Loss(NamedTuple):
-    kind: Literal["failsafe", "mode", "unseen", "disarmed", "piloted"]
+    kind: Literal["failsafe", "mode", "unseen", "cut short", "disarmed", "piloted"]
     mode_name: str
     after_s: float  # all was well until then
     seen_s: float
@@ -28,6 +28,8 @@ class Loss(NamedTuple):
             return " by ".join(filter(None, ("the aircraft was disarmed", events.disarmed_by(since_s))))
         if self.kind == "piloted":
             return "the pilot is flying"
+        if self.kind == "cut short":
+            return "the gate restarted, and found the aircraft on the ground with its mission unfinished"
         if self.kind == "unseen":
             return f"it was put in {self.mode_name} while the gate was not running"
         return (
@@ -58,7 +60,8 @@ class Watch:
         elif not memory.override or memory.in_control or gate.expected_modes is not None:
             self._lose(loss)
         elif seen != self._seen:  # the pilot has done something more, which an earlier order knew nothing of
-            memory.override = memory.override.model_copy(update={"since": gate.now})
+            is_px4s = memory.override.is_failsafe and (telemetry.in_failsafe or telemetry.mode == px4.MISSION)
+            memory.override = memory.override.model_copy(update={"since": gate.now, "is_failsafe": is_px4s})
         self._mend_the_reason()
 
     def _has_landed(self) -> bool:
@@ -77,10 +80,13 @@ class Watch:
         when = telemetry.mode_name, self._well_s, gate.now_s
         if telemetry.in_failsafe and (telemetry.armed or is_ours) and not has_just_landed:
             return Loss("failsafe", *when)
+        is_unseen = self._well_s == -math.inf
+        if gate.is_flying and is_unseen and not telemetry.airborne and telemetry.mode != px4.MISSION:
+            return Loss("cut short", *when)
         if gate.is_flying and not telemetry.armed:
             return Loss("disarmed", *when)
         if is_ours and telemetry.mode not in (gate.expected_modes or {px4.MISSION}):
-            return Loss("mode" if math.isfinite(self._well_s) else "unseen", *when)
+            return Loss("unseen" if is_unseen else "mode", *when)
         is_piloted = telemetry.armed and not is_ours and not has_just_landed
         return Loss("piloted", *when) if is_piloted else self.hold  # even if it has been switched back already
 
@@ -94,7 +100,7 @@ class Watch:
             self._lose(hold)
 
     def _lose(self, loss: Loss) -> None:
-        self._gate.override(loss.reason(self._telemetry.events), loss.seen_s)
+        self._gate.override(loss.reason(self._telemetry.events), loss.seen_s, is_failsafe=loss.kind == "failsafe")
         self._loss = loss
 
     def forget(self) -> None:

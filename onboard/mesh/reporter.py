@@ -29,6 +29,8 @@ def _gist(status: Status) -> Hashable:
         status.flight.order,
         status.flight.audit,
         status.flight.stop,
+        status.flight.airborne,
+        status.flight.home is None,
     )
     return (
         status.plan_number,

@@ -295,3 +295,12 @@ def test_a_ferrys_approval_outlasts_a_change_of_battery_but_not_a_long_time_swit
     office.controller.intents = {"one": Intent(stops((100, 0), (200, 0)), "a tour", is_ferry=True)}
     record = office.hear(600 + off_s, state="grounded")
     assert len(office.orders) == orders and bool(record.proposal) == (orders == 1)
+
+
+def test_a_place_that_was_refused_is_not_flown_to_later():
+    office = Office(authority="auto", launch="auto")
+    office.controller.stop("one", "operator", "hold")
+    office.controller.fly("one", "operator", ORIGIN.moved(300, 0))
+    office.hear(5, order=OrderResult(number=3, outcome="refused", reason="too little battery"))
+    record = office.hear(500, battery_percent=100)
+    assert (len(office.orders), record.paused_by, record.sent_to) == (3, "operator", None)

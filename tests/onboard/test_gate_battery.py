@@ -37,10 +37,19 @@ def test_a_stuck_gauge_gives_no_second_flight_on_the_same_battery():
     cockpit.autopilot.gauge.stuck_percent = 100
     cockpit.hover_at(100, 0)
     lands_at_home(cockpit, 300)
-    assert "too little" in cockpit.order(route((100, 0))).reason and cockpit.status.battery_percent < 40
+    cockpit.boot = "the node's next"
+    cockpit.restart()
+    cockpit.run(2)
+    vouched = {"approved_by": "operator", "resume": True}
+    assert "too little" in cockpit.order(route((100, 0)), **vouched).reason and cockpit.status.battery_percent < 40
+    cockpit.autopilot.reboot(5)
+    cockpit.run(10)
+    assert "gauge is stuck at 100 %" in cockpit.order(route((100, 0))).reason == cockpit.status.reason
+    cockpit.autopilot.gauge.stuck_percent = None
     cockpit.autopilot.swap_battery(5)
     cockpit.run(10)
-    assert cockpit.order(route((100, 0))).outcome == "accepted"
+    assert cockpit.order(route((100, 0)), **vouched).outcome == "accepted"
+    assert cockpit.run(30, lambda: cockpit.gate.memory.stuck_percent is None)
 
 
 def test_time_aloft_is_capped_by_the_endurance_even_if_the_gauge_falls_slowly():

@@ -151,7 +151,7 @@ def test_the_pilot_hands_over_by_selecting_mission_on_each_battery_and_the_gate_
     for _ in range(2):
         assert not cockpit.run(20, lambda: cockpit.commander.armed)
         pilot_launches(cockpit, "Mission")
-        assert cockpit.run(60, cockpit.gate.navigator.has_arrived)
+        assert cockpit.run(60, lambda: cockpit.at[0] > 98)
         assert (cockpit.gate.memory.result.outcome, cockpit.status.state) == ("accepted", "flying")
         assert cockpit.run(200, lambda: not cockpit.commander.armed) and math.dist(cockpit.at, (0, 0)) < 2
         cockpit.autopilot.swap_battery(5)
@@ -166,7 +166,7 @@ def test_the_pilot_hands_over_in_the_air_but_a_failsafe_that_ends_does_not():
     cockpit.run(20)
     assert cockpit.status.state == "overridden" and len(cockpit.autopilot.tunes) == 2
     cockpit.pilot_selects("Mission")
-    assert cockpit.run(60, cockpit.gate.navigator.has_arrived)
+    assert cockpit.run(60, lambda: cockpit.at[0] > 98)
     cockpit.autopilot.gps.is_lost = True
     assert cockpit.run(20, lambda: cockpit.status.state == "overridden")
     cockpit.autopilot.gps.is_lost = False
@@ -182,3 +182,23 @@ def test_a_pilots_own_mission_is_not_overwritten_by_one_that_waits():
     pilot_launches(cockpit, "Takeoff")
     cockpit.run(20)
     assert cockpit.sent == [] and not cockpit.status.awaits_pilot
+
+
+@pytest.mark.parametrize("mode", ["Return", "Mission"])
+def test_a_mission_that_waited_for_a_pilot_leads_nowhere_without_the_gate(mode):
+    cockpit = offered()
+    cockpit.order(action="return", approved_by="operator")
+    pilot_launches(cockpit, "Takeoff")
+    cockpit.run(10)
+    cockpit.pilot_selects(mode)
+    assert cockpit.run(90, lambda: not cockpit.commander.armed)
+    assert max(math.hypot(east, north) for east, north, _ in cockpit.track) < 3
+
+
+@pytest.mark.parametrize(
+    "parameter",
+    ["MPC_Z_V_AUTO_UP=1", "GF_MAX_HOR_DIST=500", "GF_MAX_VER_DIST=10", "COM_FLT_TIME_MAX=60", "NAV_RCL_ACT=1"],
+)
+def test_the_check_warns_of_what_would_cut_flights_short(parameter):
+    name, value = parameter.split("=")
+    assert any(each.startswith(f"warn {name} is {value},") for each in findings({name: float(value)}, **FIELD))

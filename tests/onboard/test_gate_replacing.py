@@ -107,7 +107,7 @@ def test_the_reason_for_losing_control_is_px4s_own(cause, reason, loses_events):
     assert cockpit.run(20, lambda: cockpit.status.state == "overridden")
     cockpit.deaf_to = set()
     cockpit.run(5)
-    assert cockpit.status.reason.endswith(reason)
+    assert cockpit.gate.memory.override.reason.endswith(reason)
 
 
 @pytest.mark.parametrize("firmware", ["1.15.4", "dev"])
@@ -150,3 +150,32 @@ def test_far_from_where_it_began_a_mission_is_still_one_that_px4_takes_up_after_
     assert cockpit.run(20, lambda: cockpit.status.state == "overridden")
     cockpit.autopilot.gps.is_lost = False
     lands_at_home(cockpit)
+
+
+def test_an_operator_can_recall_a_mission_that_px4_took_up_again_after_a_failsafe():
+    cockpit = Cockpit(**WALLED)
+    cockpit.order(route((-100, 1000), height_m=60).model_copy(update={"once": True}))
+    assert cockpit.run(90, lambda: cockpit.at[1] > 150)
+    cockpit.autopilot.gps.is_lost = True
+    assert cockpit.run(20, lambda: cockpit.status.state == "overridden")
+    cockpit.autopilot.gps.is_lost = False
+    assert cockpit.run(30, lambda: cockpit.status.reason.endswith("now PX4 is flying its mission"))
+    cockpit.run(2)
+    cockpit.sent.clear()
+    assert cockpit.order(action="return").outcome == "refused"
+    assert cockpit.order(action="return", approved_by="operator").outcome == "accepted"
+    lands_at_home(cockpit)
+    assert max(north for _, north, _ in cockpit.track) < 500 and off_the_wall_m(cockpit) > 5
+    assert not any(frame.get_type() == "COMMAND_LONG" for _, frame in cockpit.sent)
+
+
+def test_the_operator_is_told_what_becomes_of_an_aircraft_that_the_gate_has_lost():
+    cockpit = Cockpit()
+    cockpit.hover_at(150, 0)
+    cockpit.pilot_selects("Hold")
+    cockpit.run(10)
+    cockpit.commander.battery_percent = 2
+    assert cockpit.run(15, lambda: "now a failsafe has it, in Land: the battery is empty" in cockpit.status.reason)
+    assert cockpit.run(
+        90, lambda: "on the ground, last seen 150 m from its pad, near 46.5000,9.80" in cockpit.status.reason
+    )

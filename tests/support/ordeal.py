@@ -47,6 +47,7 @@ class Ordeal:
         cockpit.chance = random.Random(seed)
         cockpit.autopilot.gauge.sag_percent = chance.choice((0, 3, 8))
         cockpit.commander.battery_percent = chance.choice((100, 100, 80))
+        cockpit.run(2)
         self.armings, self.least_height_m = 0, math.inf
         self._leaves_s = []  # when each order that may launch it was given
         self._was_armed, self._powered_s, self._invalid_s, self._undo = False, 0, 0, []
@@ -202,7 +203,7 @@ class Ordeal:
             assert self.happened & {*TAKEOVERS, "gale"}, f"a failsafe was needed: {reason}"
             return "handed over"
         assert not cockpit.commander.armed and math.hypot(*cockpit.at) < 4, f"it is not home: {reason}"
-        assert not override or "restarted" in reason, reason
+        assert not override or "restarted" in reason or max(up for _, _, up in cockpit.track) < 1, reason
         least_percent = RESERVE_PERCENT / (2 if self.happened & {"hold", "gale"} else 1)
         assert cockpit.lowest_percent >= least_percent, f"it landed with {cockpit.lowest_percent:.1f} %"
         return "home" if self.armings else "never flew"
