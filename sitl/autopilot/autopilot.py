@@ -181,7 +181,7 @@ class Autopilot:
             answer(self._stream(side, message))
         elif message.command in (_REBOOT, SWAP_BATTERY, BLOW, SPOIL_GAUGE, INJECT_FAILURE):
             answer(self._tamper(message.command, message.param1, message.param2))
-        else:
+        elif not self.commander.health.is_shutting_down:
             if message.command == px4.DO_SET_MODE and self.firmware == "dev":
                 answer(ACCEPTED)  # and then the truth
             is_long = message.get_type() == "COMMAND_LONG"

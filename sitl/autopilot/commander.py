@@ -133,9 +133,11 @@ class Commander:
         if not (mode := SELECTABLE.get(custom_mode)):
             return REJECTED
         self._check()
-        if self.armed and not self.health.can_fly(mode) and (mode, self._firmware) != (Mode.LAND, "dev"):
+        if self.armed and not self.health.can_choose(mode) and (mode, self._firmware) != (Mode.LAND, "dev"):
             if says_why:
                 self.events.emit("commander_modeswitch_not_avail", CRITICAL, "IB", custom_mode, number_in_events(mode))
+            if self._firmware != "dev":  # even a refused choice overrides a failsafe
+                self._decide(0, was_chosen_now=True)
             return REJECTED
         self._chosen, self._was_ever_chosen = mode, True
         self._after_disarming = self._after_disarming if mode in NOT_FOR_ARMING else mode
@@ -199,8 +201,8 @@ class Commander:
             self._disarm(_BY_FAILSAFE)
         elif (mode := self._failsafe.mode(self._chosen)) != self.flying:
             self._enter(mode)
-        elif self.failsafe == "geofence" != was and mode == Mode.HOLD:  # no other failsafe's Hold stops a goto
-            self._airframe.brake()
+        if self.failsafe == "geofence" != was and self.parameters["GF_ACTION"] == 2:  # back to where it crossed
+            self._airframe.target = Target(self._airframe.east_m, self._airframe.north_m, self._airframe.up_m)
 
     def _enter(self, mode: Mode) -> None:
         was, self.flying, airframe = self.flying, mode, self._airframe

@@ -89,7 +89,7 @@ class Failures:
             found["wind"] = self._to_passed_limit("COM_WIND_MAX_ACT")
         if "check_flight_time_limit" in findings:
             found["flight time"] = Response(Action.RETURN)
-        if "check_estimator_low_position_accuracy" in findings and chosen in (Mode.MISSION, Mode.HOLD):
+        if self._health.is_position_poor and chosen in (Mode.MISSION, Mode.HOLD):
             action = _LIMIT_ACTIONS.get(int(self._parameters.get("COM_POS_LOW_ACT", 3)), Action.NONE)
             found["poor position"] = Response(action, waits=self._firmware != "dev")
         if self._health.breaches:
@@ -106,8 +106,7 @@ class Failures:
         findings, level, found = self._health.findings, self._health.battery_warning, {}
         if "check_battery_rem_flight_time_low" in findings:
             action = {1: Action.WARN, 3: Action.RETURN}.get(int(self._parameters["COM_FLTT_LOW_ACT"]), Action.NONE)
-            is_final = self._firmware == "dev" and action == Action.RETURN
-            found["remaining time"] = Response(action, Cause.FLIGHT_TIME, not is_final, action > Action.WARN, is_final)
+            found["remaining time"] = Response(action, Cause.FLIGHT_TIME, lasts=action > Action.WARN)
         if "check_battery_unhealthy" in findings:
             found["lost battery"] = Response(Action.WARN)
         if level:

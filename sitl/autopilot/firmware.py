@@ -6,7 +6,7 @@ from typing import Literal
 Firmware = Literal["1.15.4", "dev"]
 Parameters = dict[str, float]  # an int here is an integer to PX4
 
-VERSIONS: dict[Firmware, int] = {"1.15.4": 0x010F04FF, "dev": 0x01110040}
+VERSIONS: dict[Firmware, int] = {"1.15.4": 0x010F04FF, "dev": 0x01100040}
 
 _SHARED: Parameters = {
     "BAT1_CAPACITY": -1.0,

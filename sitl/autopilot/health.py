@@ -17,10 +17,10 @@ LOW, CRITICALLY_LOW, EMPTY = 1, 2, 3  # levels of the battery's warning
 _THRESHOLDS = ("BAT_LOW_THR", "BAT_CRIT_THR", "BAT_EMERGEN_THR")
 _REPORT_EVERY_S = 2
 _EVERY_MODE = 0xFFFFFFFF
-_STICKS, _BATTERY, _LINKS, _ESTIMATE, _SYSTEM = 7, 11, 12, 17, 20  # PX4's numbers for its parts
+_STICKS, _BATTERY, _LINKS, _ESTIMATE, _SYSTEM, _PLACE = 7, 11, 12, 17, 20, 24  # PX4's numbers for its parts
 _NEED_A_PLACE = mask(Mode.MISSION, Mode.HOLD, Mode.RETURN)
 _NEED_A_POSITION = _NEED_A_PLACE | mask(Mode.POSITION, Mode.TAKEOFF, Mode.LAND)
-_NEED_TIME_AND_CALM = mask(Mode.MISSION, Mode.HOLD)
+_LIMITS = {"check_wind_too_high", "check_flight_time_limit"}
 
 
 class Finding(NamedTuple):
@@ -44,11 +44,16 @@ _FINDINGS = {
     "check_battery_emergency": Finding(_BATTERY, EMERGENCY),
     "check_battery_unhealthy": Finding(_BATTERY, ERROR),
     "check_battery_rem_flight_time_low": Finding(_BATTERY, ERROR),
-    "check_wind_too_high": Finding(_SYSTEM, WARNING, bars_flying=_NEED_TIME_AND_CALM),
-    "check_flight_time_limit": Finding(_SYSTEM, ERROR, bars_flying=_NEED_TIME_AND_CALM),
+    "check_wind_too_high": Finding(_SYSTEM, WARNING),
+    "check_flight_time_limit": Finding(_SYSTEM, ERROR),
     "check_gf_violation_max_hor_dist": Finding(_SYSTEM, ERROR),
     "check_gf_violation_max_alt": Finding(_SYSTEM, ERROR),
     "check_gf_violation_custom_gf": Finding(_SYSTEM, ERROR),
+}
+
+_DEV_FINDINGS = {
+    "check_modes_local_pos": _FINDINGS["check_modes_local_pos"]._replace(part=_ESTIMATE),
+    "check_modes_global_pos": _FINDINGS["check_modes_global_pos"]._replace(part=_PLACE),
 }
 
 
@@ -67,10 +72,13 @@ class Health:
     ) -> None:
         self.findings: dict[str, Finding] = {}  # by the names of their events
         self.battery_warning = 0
+        self.is_position_poor = self._has_warned_of_the_time = False
+        self.is_shutting_down = False  # as it does on the ground when its gauge reads empty
         self.breaches: list[str] = []
         self._airframe, self._gauge, self._estimator, self._contacts = airframe, gauge, estimator, contacts
         self._navigator, self._homing, self._parameters = navigator, homing, parameters
         self._events, self._firmware = events, firmware
+        self._known = _FINDINGS | (_DEV_FINDINGS if firmware == "dev" else {})
         self._reported: dict[str, Finding] = {}
         self._reported_s = -math.inf
 
@@ -80,12 +88,17 @@ class Health:
     def can_fly(self, mode: Mode) -> bool:
         return not any(finding.bars_flying >> mode & 1 for finding in self.findings.values())
 
+    def can_choose(self, mode: Mode) -> bool:
+        """Beyond a limit of wind or time it may still be holding or on its mission, but cannot be told to."""
+        return self.can_fly(mode) and not (mode in (Mode.MISSION, Mode.HOLD) and _LIMITS & self.findings.keys())
+
     def check(self, mode: Mode, *, armed: bool, aloft_s: float) -> None:
         parameters, estimator = self._parameters, self._estimator
         self._check_fence(mode)
+        self._check_position(armed=armed)
+        self._warn_of_the_time(aloft_s)
         wrong = {
-            "check_estimator_low_position_accuracy": 0 < parameters["COM_POS_LOW_EPH"] < estimator.eph_m
-            and estimator.has_position,
+            "check_estimator_low_position_accuracy": self.is_position_poor and armed and self._firmware == "dev",
             "check_battery_unhealthy": self._gauge.has_vanished,
             "check_battery_rem_flight_time_low": armed and self._is_short_of_time(),
             "check_wind_too_high": parameters["COM_WIND_MAX_ACT"] > 1
@@ -103,9 +116,21 @@ class Health:
         if not self._contacts.has_ground:
             is_needed = parameters["NAV_DLL_ACT"] > 0
             self.findings["check_rc_dl_no_dllink"] = Finding(_LINKS, ERROR) if is_needed else Finding(_LINKS, INFO, 0)
-        self.findings |= {name: _FINDINGS[name] for name, is_wrong in wrong.items() if is_wrong}
+        self.findings |= {name: self._known[name] for name, is_wrong in wrong.items() if is_wrong}
         if self.findings != self._reported and self._events.now_s - self._reported_s >= _REPORT_EVERY_S:
             self.report()
+
+    def _check_position(self, *, armed: bool) -> None:
+        was_poor, estimator = self.is_position_poor, self._estimator
+        self.is_position_poor = estimator.has_position and 0 < self._parameters["COM_POS_LOW_EPH"] < estimator.eph_m
+        if self.is_position_poor and not was_poor and armed and self._firmware != "dev":
+            self._events.emit("check_estimator_low_position_accuracy", ERROR)
+
+    def _warn_of_the_time(self, aloft_s: float) -> None:
+        most_s, was_warned = self._parameters["COM_FLT_TIME_MAX"], self._has_warned_of_the_time
+        self._has_warned_of_the_time = 0 < most_s - aloft_s < min(60, most_s / 10)
+        if self._has_warned_of_the_time and not was_warned:
+            self._events.emit("commander_max_flight_time_warning_seconds", WARNING, "h", int(most_s - aloft_s))
 
     def _check_fence(self, mode: Mode) -> None:
         """A breach stands for as long as the aircraft holds because of it, even if it has drifted back in."""
@@ -117,9 +142,13 @@ class Health:
         """In flight the warning never falls, so a sag that touches a threshold counts for good."""
         percent = self._gauge.percent
         level = 0 if percent is None else sum(percent < 100 * self._parameters[name] for name in _THRESHOLDS)
+        if level == EMPTY > self.battery_warning:
+            self.is_shutting_down |= not armed
+            self._events.emit("commander_low_bat_shutdown" + "_failed" * armed, EMERGENCY)
         self.battery_warning = level = max(level, self.battery_warning * armed)
         if level < CRITICALLY_LOW:
-            return {"check_battery_low": Finding(_BATTERY, WARNING, 0)} if level else {}
+            low = Finding(_BATTERY, CRITICAL if self._firmware == "dev" else WARNING, 0)
+            return {"check_battery_low": low} if level else {}
         name = "low" if self._firmware != "dev" else "emergency" if level == EMPTY else "critical"
         return {f"check_battery_{name}": _FINDINGS[f"check_battery_{name}"]}
 
@@ -133,7 +162,7 @@ class Health:
         findings = self.findings.values()
         errors = sum({1 << each.part for each in findings if each.level <= ERROR})
         warnings = sum({1 << each.part for each in findings if each.level == WARNING})
-        can_arm, can_fly = mask(*filter(self.can_arm, Mode)), mask(*filter(self.can_fly, Mode))
+        can_arm, can_fly = mask(*filter(self.can_arm, Mode)), mask(*filter(self.can_choose, Mode))
         emit("commander_arming_check_summary", PROTOCOL, "BIIII", 0, errors, warnings, can_arm, can_fly)
         for name, finding in self.findings.items():
             more = (self._estimator.wind_m_s,) if name == "check_wind_too_high" else ()

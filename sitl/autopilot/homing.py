@@ -24,7 +24,8 @@ class Homing:
         self._airframe, self._navigator, self._parameters = airframe, navigator, parameters
         self._events, self._firmware = events, firmware
         self._stops: list[tuple[LatLon, float]] = []  # before the landing
-        self._follows_mission = self._lands = False
+        self._speed_m_s: float | None = None
+        self._follows_mission = self._retraces = self._lands = False
 
     @property
     def safe_time_s(self) -> float:
@@ -40,7 +41,8 @@ class Homing:
     def begin(self, *, from_mission: bool) -> None:
         navigator, home = self._navigator, self._navigator.home
         placed = [item for item in navigator.items if item.command in PLACED and navigator.is_valid]
-        self._stops, self._follows_mission, self._lands = [], False, True
+        self._stops, self._speed_m_s, self._lands = [], None, True
+        self._follows_mission = self._retraces = False
         if self._parameters["RTL_TYPE"] != _BY_THE_MISSION or (not placed and self._firmware == "dev"):
             amsl_m = self._return_amsl_m()
             self._events.emit("vrtl_return_at", INFO, "ii", math.ceil(amsl_m), math.ceil(amsl_m - home.amsl_m))
@@ -62,8 +64,9 @@ class Homing:
             navigator.resume()
             self._follows_mission = True
         else:
-            last_seq = navigator.seq - 1 if keeps_its_place else nearest_seq
-            back = [item for item in reversed(placed) if item.seq <= last_seq] or placed[:1]
+            last_seq = _turning_seq(placed, navigator.seq) if keeps_its_place else nearest_seq
+            back = [item for item in reversed(placed) if item.seq <= last_seq]
+            self._speed_m_s, self._retraces = navigator.speed_before_m_s(last_seq), True
             self._stops = [(place_of(item), altitude_amsl_m(item, home)) for item in back]
             self._stops.append((home.place, self._stops[-1][1]))
 
@@ -84,7 +87,16 @@ class Homing:
         if self._follows_mission:
             self._navigator.step(step_s, hurries=True)
         elif airframe.has_arrived and self._stops:
-            airframe.aim(*self._stops.pop(0))
+            airframe.aim(*self._stops.pop(0), self._speed_m_s)
         elif airframe.has_arrived and self._lands:
             self._events.emit("rtl_land_at_destination", INFO)
             airframe.land()
+        elif airframe.is_down and self._retraces:
+            self._retraces = False
+            self._events.emit("mission_finished", INFO)
+
+
+def _turning_seq(placed: list[Any], current: int) -> int:
+    """Where dev begins the way back. It looks one item too far behind, and finding none there, goes one ahead."""
+    behind, ahead = [i.seq for i in placed if i.seq < current - 1], [i.seq for i in placed if i.seq > current]
+    return int(behind[-1] if behind else ahead[0] if ahead else placed[-1].seq)

@@ -42,6 +42,7 @@ class Navigator:
         self._events, self._firmware = events, firmware
         self._jumps: dict[int, int] = {}
         self._held_s = 0.0
+        self._delay_home: Home | None = None
         self._speed_m_s: float | None = None
         self._is_judged = self._is_flying = self._is_aimed = self._climbs_first = self._has_rested = False
 
@@ -106,12 +107,15 @@ class Navigator:
     def resume(self) -> None:
         """It climbs straight up to its waypoint's altitude first, which it does not do on an upload in flight."""
         self._is_aimed, self._held_s, self._climbs_first, self._is_flying = False, 0, True, True
-        speeds = [item.param2 for item in self.items[: self.current] if item.command == px4.DO_CHANGE_SPEED]
-        self._speed_m_s = speeds[-1] if speeds and speeds[-1] > 0 else None
+        self._speed_m_s = self.speed_before_m_s(self.current)
         if self.is_valid and not self.is_finished:
             self._events.emit("mission_execute", INFO)
         elif self.is_valid:
             self._give_up()
+
+    def speed_before_m_s(self, seq: int) -> float | None:
+        speeds = [item.param2 for item in self.items[:seq] if item.command == px4.DO_CHANGE_SPEED]
+        return speeds[-1] if speeds and speeds[-1] > 0 else None
 
     def _give_up(self) -> None:
         self._is_flying = False
@@ -140,7 +144,8 @@ class Navigator:
         if item.command == px4.DO_CHANGE_SPEED:
             self._speed_m_s = item.param2 if item.param2 > 0 else None
         elif item.command == NAV_DELAY:
-            if self._firmware == "dev":
+            self._delay_home = self._delay_home if self._held_s else self.home
+            if self._firmware == "dev" or self.home != self._delay_home:  # dev is for ever shifting its home
                 airframe.target.up_m, airframe.target.start = -airframe.home_amsl_m, None
             self._held_s += step_s
             return bool(self._held_s >= item.param1)

@@ -63,7 +63,7 @@ class Telemetry:
 
     def _global_position_int(self) -> tuple[object, ...]:
         frame, estimator = self._airframe, self._commander.estimator
-        if not estimator.has_position or not estimator.home:
+        if not estimator.home or (not estimator.has_position and self._firmware != "dev"):  # dev sends its guess
             return ()
         speeds_m_s = (0, 0, 0) if frame.is_down else (frame.north_m_s, frame.east_m_s, -frame.up_m_s)
         heights_mm = round(1000 * frame.amsl_m), round(1000 * (frame.amsl_m - estimator.home.amsl_m))
