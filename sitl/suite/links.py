@@ -15,7 +15,7 @@ from sitl.suite.wire import SerialWire
 from skycache.geo.places import LatLon
 from skycache.geo.plane import Point
 
-_LOSS, _MOST_FRAMES_PER_S, _ORDERS = 0.2, 100, 4
+_LOSS, _MOST_FRAMES_PER_S, _ORDERS = 0.2, 100, 8
 _ITEM_S, _SLOW_UPLOAD_S = 2, 4
 _LEAST_POSITIONS_PER_S = 2  # so that one may be lost, or come late, and the gate still have a fresh one
 
