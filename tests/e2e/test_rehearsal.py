@@ -92,7 +92,7 @@ def test_a_mission_over_hills_is_flown_across_a_swap_and_touches_nothing_that_it
 def test_what_cannot_be_rehearsed_is_refused_in_one_line(tmp_path):
     for flags, cure in (
         (["--mission", tmp_path / "none.toml"], "none.toml"),
-        (["--speed", "0"], "from 1 to 50"),
+        (["--speed", "0"], "from 0.25 to 50"),
         (["--logs", tmp_path], "name a new folder"),
     ):
         assert cure in refusal("demo", *flags)
