@@ -11,6 +11,10 @@ from skycache.cli import flag
 from skycache.config.text import printable
 from skycache.config.units import parse_duration_s
 from skycache.protocol.envelopes import check_name
+from skycache.protocol.reports import FlightStatus
+
+# `fly` gives an aircraft to the planner, which may have nowhere for it to be.
+_INSTEAD_OF_FLYING = {"returning": "it is coming home", "grounded": "it stays on its pad until it has a flight to make"}
 
 
 def add_steering_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +31,17 @@ def add_steering_arguments(parser: argparse.ArgumentParser) -> None:
     add_common_arguments(parser)
 
 
+def answer(sent: Outcome, action: str, flight: FlightStatus | None) -> Outcome | None:
+    """What the gate made of an order, once it has said."""
+    if not flight or not (result := flight.order) or result.number != sent.order:
+        return None
+    is_accepted = result.outcome == "accepted"
+    word = "not flying yet" if flight.awaits_pilot and result.outcome == "refused" else result.outcome
+    instead = _INSTEAD_OF_FLYING.get(flight.state, "") if is_accepted and action == "fly" else ""
+    text = ": ".join(filter(None, (word, result.reason, instead, instead and flight.reason)))
+    return Outcome(node=sent.node, done=is_accepted, text=text, order=result.number)
+
+
 async def steer(operator: Operator, arguments: argparse.Namespace, **command: Any) -> int:
     sent = await operator.ask(Outcomes, "command", Command(node=arguments.node, **command))
     outcomes = {outcome.node: outcome for outcome in sent.outcomes}
@@ -37,13 +52,9 @@ async def steer(operator: Operator, arguments: argparse.Namespace, **command: An
     while unanswered and time.monotonic() < deadline_s:
         await asyncio.sleep(0.25)
         for node in (await operator.ask(FleetView, "status")).nodes:
-            result = node.flight.order if node.flight else None
-            if node.name in unanswered and result and result.number == outcomes[node.name].order:
+            if node.name in unanswered and (answered := answer(outcomes[node.name], command["action"], node.flight)):
                 unanswered.remove(node.name)
-                text = ": ".join(filter(None, (result.outcome, result.reason)))
-                outcomes[node.name] = Outcome(
-                    node=node.name, done=result.outcome == "accepted", text=text, order=result.number
-                )
+                outcomes[node.name] = answered
     lines = [
         f"{name}: {printable(each.text)}{'; no answer yet' * (name in unanswered)}" for name, each in outcomes.items()
     ]

@@ -118,7 +118,7 @@ class Controller:
             and (order := sent or record.standing)
             and result.number >= order.number
         ):
-            record.problem, record.refusals = f"{result.outcome}: {result.reason}", record.refusals + 1
+            record.problem, record.refusals = f"last order {result.outcome}: {result.reason}", record.refusals + 1
             self._retry_s[vehicle.name] = now_s + min(_LONGEST_RETRY_S, RETRY_S * 2 ** min(record.refusals - 1, 9))
             if self.routes and (aircraft := self.routes.aircraft.get(vehicle.name)):
                 bounds = lessons.learnt(aircraft.bounds, order.route, result)
@@ -386,7 +386,8 @@ class Controller:
             route = self._route(vehicle, intent) if intent and intent.stops else None
         except Unroutable as error:
             if not isinstance(error, Busy) or flight.airborne or not intent or not intent.schedule:
-                raise Refused(str(error)) from None
+                where = f"{place} is {vehicle.pad.distance_m(place) / 1000:,.1f} km from its pad: " if place else ""
+                raise Refused(f"{where}{error}") from None
         if intent and intent.schedule and route and not flight.airborne:  # it keeps to its schedule
             route = None if intent.swap or self._now_s < intent.after_s else route
         undo = record.paused_by, record.sent_to

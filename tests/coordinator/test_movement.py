@@ -8,6 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from coordinator.commands.steering import answer
+from coordinator.messages import Outcome
 from coordinator.mission.plan_file import plan_file
 from coordinator.mission.provision import coordinator_table
 from coordinator.movement.airways import Goal, Site, Unroutable
@@ -304,3 +306,26 @@ def test_a_place_that_was_refused_is_not_flown_to_later():
     office.hear(5, order=OrderResult(number=3, outcome="refused", reason="too little battery"))
     record = office.hear(500, battery_percent=100)
     assert (len(office.orders), record.paused_by, record.sent_to) == (3, "operator", None)
+
+
+def test_a_place_that_is_mistyped_is_refused_with_its_distance():
+    with pytest.raises(Refused, match=r"0.0000000 N, 0.0000000 E is [\d,]{5,}.\d km from its pad: it is outside"):
+        Office().controller.fly("one", "operator", LatLon(0, 0))
+
+
+@pytest.mark.parametrize(
+    ("action", "outcome", "status", "words"),
+    [
+        ("fly", "accepted", {"state": "flying"}, "accepted"),
+        ("fly", "accepted", {"state": "returning"}, "accepted: it is coming home"),
+        ("fly", "accepted", {"state": "grounded"}, "accepted: it stays on its pad until it has a flight to make"),
+        ("return", "accepted", {"state": "returning"}, "accepted"),
+        ("fly", "refused", {"state": "grounded", "awaits_pilot": True}, "not flying yet"),
+        ("fly", "refused", {"state": "returning"}, "refused"),
+    ],
+)
+def test_the_operator_is_told_what_an_order_really_led_to(action, outcome, status, words):
+    flight = FlightStatus(authority="auto", launch="auto", order=OrderResult(number=7, outcome=outcome), **status)
+    told = answer(Outcome(node="one", done=True, text="sent", order=7), action, flight)
+    assert (told.text, told.done) == (words, outcome == "accepted")
+    assert answer(Outcome(node="one", done=True, text="sent", order=8), action, flight) is None
