@@ -44,11 +44,13 @@ class Watch:
         self._seen = gate.telemetry.mode, gate.telemetry.in_failsafe, gate.telemetry.armed
         self._well_s = -math.inf
         self._loss: Loss | None = None
+        self._is_coming_down = False
 
     def observe(self) -> None:
         gate, telemetry, memory = self._gate, self._telemetry, self._memory
         seen, self._seen = self._seen, (telemetry.mode, telemetry.in_failsafe, telemetry.armed)
         loss = self._loss_seen(was_armed=seen[2])
+        self._follow_the_landing()
         if gate.is_flying and self._has_landed():
             gate.finish()
         elif gate.is_flying and not telemetry.armed and telemetry.item_s == -math.inf:
@@ -64,14 +66,23 @@ class Watch:
             memory.override = memory.override.model_copy(update={"since": gate.now, "is_failsafe": is_px4s})
         self._mend_the_reason()
 
+    @property
+    def _is_low(self) -> bool:
+        position, home = self._telemetry.position, self._telemetry.home
+        return bool(position and home and position.altitude_amsl_m - home.altitude_amsl_m < _TOUCHDOWN_M)
+
+    def _follow_the_landing(self) -> None:
+        """A new mission that arrives in the last metres may come too late to stop it."""
+        mission = self._memory.mission
+        at_the_end = mission is not None and self._telemetry.item >= len(mission.items) - 1
+        self._is_coming_down = self._gate.is_flying and (at_the_end or (self._is_coming_down and self._is_low))
+
     def _has_landed(self) -> bool:
         """With neither a pilot nor a ground station in reach, PX4 may call a finished mission a failsafe."""
-        telemetry, mission = self._telemetry, self._memory.mission
-        position, home = telemetry.position, telemetry.home
-        is_low = bool(position and home and position.altitude_amsl_m - home.altitude_amsl_m < _TOUCHDOWN_M)
-        at_the_end = mission is not None and telemetry.item >= len(mission.items) - 1
+        telemetry = self._telemetry
         has_stopped = telemetry.mode in (px4.HOLD, px4.RETURN) or not telemetry.armed
-        return at_the_end and has_stopped and (not telemetry.airborne or (is_low and not self._gate.is_busy))
+        is_down = not telemetry.airborne or (self._is_low and not self._gate.is_busy)
+        return self._is_coming_down and has_stopped and is_down
 
     def _loss_seen(self, *, was_armed: bool) -> Loss | None:
         gate, telemetry, memory = self._gate, self._telemetry, self._memory

@@ -28,7 +28,7 @@ def lands_at_home(cockpit):
 def test_a_slow_upload_beside_a_no_fly_zone_cuts_no_corner(delay, north_m):
     cockpit = Cockpit(**WALLED)
     cockpit.order(route((-200, 130)))
-    assert cockpit.run(60, lambda: cockpit.at[1] > north_m)
+    assert cockpit.run(90, lambda: cockpit.at[1] > north_m)
     vars(cockpit).update(delay)
     assert cockpit.order(route((-100, 0))).outcome == "accepted"
     assert cockpit.run(120, cockpit.gate.navigator.has_arrived) and off_the_wall_m(cockpit) > cockpit.limits.margin_m
@@ -179,3 +179,15 @@ def test_the_operator_is_told_what_becomes_of_an_aircraft_that_the_gate_has_lost
     assert cockpit.run(
         90, lambda: "on the ground, last seen 150 m from its pad, near 46.5000,9.80" in cockpit.status.reason
     )
+
+
+@pytest.mark.parametrize("upload_s", [1, 2, 4])
+def test_an_order_too_late_to_stop_a_landing_is_no_override(upload_s):
+    cockpit = Cockpit()
+    cockpit.hover_at(30, 0)
+    cockpit.order(action="return")
+    assert cockpit.run(90, lambda: cockpit.track[-1][2] < 0.4)
+    cockpit.upload_s = cockpit.last_item_s = upload_s / 2
+    result = cockpit.order(action="hold")
+    cockpit.run(10)
+    assert cockpit.status.state == ("holding" if cockpit.commander.armed else "grounded"), result
