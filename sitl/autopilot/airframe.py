@@ -11,11 +11,12 @@ from skycache.geo.terrain import Terrain
 PAD_M = 5  # this far round home, the ground is level
 DRAG_EQUALS_WEIGHT_M_S = 23.0  # so that it leans 15 degrees at 12 m/s
 _LANDING_M_S = ((1, 0.3), (7.5, 0.7))  # below each height
+_TAKEOFF_M_S, _TAKEOFF_M_S2, _TAKEOFF_BELOW_M = 1.5, 0.5, 10.0
 _BLIND_DESCENT_M_S = 0.7
 _STIFFNESS_PER_S2, _YIELDS_IN_S, _LEARNS_WIND_IN_S = 2.1, 1.0, 5.5  # by PX4's gains for position and speed
-_ACCELERATION_M_S2, _GRAVITY_M_S2 = 3.0, 9.8
+_ACCELERATION_M_S2, _SPEEDING_UP_M_S2, _GRAVITY_M_S2 = 3.0, 2.0, 9.8
 ACCEPTANCE_M, _ACCEPTANCE_UP_M = 2.0, 0.8
-_HEIGHT_GAIN_PER_S = 1.5
+_HEIGHT_GAIN_PER_S = 0.7
 _TIPS_OVER_M_S = 2.5
 
 
@@ -52,6 +53,7 @@ class Airframe:
         self._pushed_m = self._learnt_m_s2 = 0j
         self._terrain, self._true_home_amsl_m = terrain, home_amsl_m
         self._ground_up_m = 0.0
+        self._is_taking_off = False
 
     def blow(self, speed_m_s: float, from_deg: float) -> None:
         self.wind_m_s = cmath.rect(speed_m_s, math.radians(270 - from_deg))
@@ -114,6 +116,9 @@ class Airframe:
             return
         was_down, goal = self.is_down, self._goal()
         climb_m_s, descent_m_s = self._parameters["MPC_Z_V_AUTO_UP"], self._parameters["MPC_Z_V_AUTO_DN"]
+        self._is_taking_off = was_down or (self._is_taking_off and self.up_m_s > 0 and self.height_m < _TAKEOFF_BELOW_M)
+        if self._is_taking_off:
+            climb_m_s = min(climb_m_s, _TAKEOFF_M_S, max(0, self.up_m_s) + _TAKEOFF_M_S2 * step_s)
         pushed_m_s = 0j if was_down else self._yield_to_wind(step_s)
         east_m = goal.east_m - self.east_m + self._pushed_m.real - pushed_m_s.real * step_s
         north_m = goal.north_m - self.north_m + self._pushed_m.imag - pushed_m_s.imag * step_s
@@ -128,13 +133,15 @@ class Airframe:
         if slope:  # it slows down on a steep leg, and so keeps to the line
             speed_m_s = min(speed_m_s, max(climb_m_s / slope, -descent_m_s / slope))
         most_m_s = _ACCELERATION_M_S2 * step_s
-        ahead_m_s += _clamped(speed_m_s * (not was_down) - ahead_m_s, -most_m_s, most_m_s)
+        gain_m_s = most_m_s if ahead_m_s < 0 else _SPEEDING_UP_M_S2 * step_s
+        ahead_m_s += _clamped(speed_m_s * (not was_down) - ahead_m_s, -most_m_s, gain_m_s)
         aside_m_s -= _clamped(aside_m_s, -most_m_s, most_m_s)
         self.east_m_s, self.north_m_s = ahead_m_s * east + aside_m_s * north, ahead_m_s * north - aside_m_s * east
         wanted_m_s = slope * ahead_m_s + _HEIGHT_GAIN_PER_S * (line_up_m - self.up_m)
         if self.is_landing:
             descent_m_s = next((m_s for below_m, m_s in _LANDING_M_S if self.height_m < below_m), descent_m_s)
-        self.up_m_s = _clamped(wanted_m_s, -descent_m_s, climb_m_s)
+        change_m_s = _clamped(wanted_m_s, -descent_m_s, climb_m_s) - self.up_m_s
+        self.up_m_s += _clamped(change_m_s, -_SPEEDING_UP_M_S2 * step_s, _SPEEDING_UP_M_S2 * step_s)
         if not was_down and (excess := self.airspeed_m_s / self.most_airspeed_m_s) > 1:
             self._set_velocity(self.wind_m_s + (complex(self.east_m_s, self.north_m_s) - self.wind_m_s) / excess)
         self._move(step_s, pushed_m_s)

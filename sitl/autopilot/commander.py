@@ -23,7 +23,8 @@ from skycache.geo.places import LatLon
 ACCEPTED, REJECTED, DENIED, UNSUPPORTED, FAILED = 0, 1, 2, 3, 4
 DO_SET_HOME, DO_REPOSITION, RUN_PREARM_CHECKS = 179, 192, 401
 _FORCE = 21196
-_SPOOL_UP_S = 1
+_SPOOL_UP_S = 4.5  # and the ramp of thrust, until it lifts
+_NOTICES_LANDING_S = 1
 _BY_COMMAND, _AFTER_LANDING, _UNUSED, _BY_FAILSAFE = 4, 6, 7, 14  # PX4's reasons for arming and disarming
 _MODE_COMMANDS = {
     px4.NAV_TAKEOFF: px4.TAKEOFF,
@@ -248,5 +249,6 @@ class Commander:
     def _disarm_if_due(self, step_s: float) -> None:
         self._down_s = self._down_s + step_s if self._airframe.is_down else 0
         limit_s = self.parameters["COM_DISARM_LAND" if self._aloft_s else "COM_DISARM_PRFLT"]
-        if 0 < limit_s < self._down_s or self._pack.is_flat or self._airframe.has_crashed:
+        noticed_s = self._down_s - _NOTICES_LANDING_S * bool(self._aloft_s)
+        if 0 < limit_s < noticed_s or self._pack.is_flat or self._airframe.has_crashed:
             self._disarm(_AFTER_LANDING if self._aloft_s else _UNUSED)

@@ -1,14 +1,17 @@
 """Whether PX4 knows where it is, and where it takes home to be. No I/O."""
 
+import cmath
+import math
 from typing import NamedTuple
 
 from sitl.autopilot.airframe import Airframe
 from sitl.autopilot.firmware import Firmware, Parameters
-from skycache.geo.places import LatLon
+from skycache.geo.places import FlatMap, LatLon
 
 _COASTS_S, _REGAINS_S = 6.0, 2.0  # how long a position outlasts the fix, and lags its return
 _GOOD_EPH_M, _EPH_M_S = 0.3, 0.3
 _MOVED_M = 2.0
+_WANDER_M, _WANDER_UP_M, _WANDER_S = 0.7, 0.3, (23.0, 7.3, 17.0)  # periods that never fall into step
 _HOME_SHIFTS_M = {15: 1.3, 50: -1.1, 100: 1.2}  # by seconds after takeoff. On dev they come of the sensors' noise
 
 
@@ -34,6 +37,7 @@ class Estimator:
         self._airframe, self._gps, self._parameters, self._firmware = airframe, gps, parameters, firmware
         self._wait_s, self._blind_s = ready_after_s, 0.0
         self._is_home_given = False
+        self._aloft_s = 0.0
 
     @property
     def has_fix(self) -> bool:
@@ -42,6 +46,14 @@ class Estimator:
     @property
     def eph_m(self) -> float:
         return self._gps.eph_m + _EPH_M_S * self._blind_s
+
+    @property
+    def position(self) -> tuple[LatLon, float]:
+        """Place and altitude, as reported. They wander in flight, and with no fix drift as far as `eph_m` admits."""
+        slow, quick, up = (math.tau * self._aloft_s / period_s for period_s in _WANDER_S)
+        off_m = cmath.rect(_WANDER_M * math.sin(quick), slow) + _EPH_M_S * self._blind_s
+        place = FlatMap(self._airframe.place).place((off_m.real, off_m.imag))
+        return place, self._airframe.amsl_m + _WANDER_UP_M * math.sin(up)
 
     @property
     def wind_m_s(self) -> float:
@@ -56,6 +68,7 @@ class Estimator:
             self.home = Home(self._airframe.place, self._airframe.amsl_m)
 
     def tick(self, step_s: float, *, armed: bool, aloft_s: float) -> None:
+        self._aloft_s = aloft_s
         if self.has_fix:
             self._wait_s, self._blind_s = self._wait_s - step_s, 0
             self.has_position |= self._wait_s <= 0

@@ -14,6 +14,7 @@ from skycache.geo.places import LatLon
 
 _BY_THE_MISSION = 2  # of RTL_TYPE
 _CONE_M = 10  # nearer than this, it climbs only to the side of a cone
+_PAUSES_AT_M = 10  # on its way down
 _TIME_FACTOR, _TIME_MARGIN_S = 1.1, 100
 
 
@@ -47,7 +48,7 @@ class Homing:
             amsl_m = self._return_amsl_m()
             self._events.emit("vrtl_return_at", INFO, "ii", math.ceil(amsl_m), math.ceil(amsl_m - home.amsl_m))
             self._airframe.target.up_m = amsl_m - self._airframe.home_amsl_m
-            self._stops = [(home.place, amsl_m)]
+            self._stops = [(home.place, amsl_m), (home.place, min(amsl_m, home.amsl_m + _PAUSES_AT_M))]
         elif not placed:  # it hovers for as long as the battery lasts
             self._lands = False
             navigator.resume()

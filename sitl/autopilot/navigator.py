@@ -130,10 +130,11 @@ class Navigator:
         item = self.items[self.seq]
         if item.command == RETURN_TO_LAUNCH:
             return Mode.RETURN
-        if item.command == DO_JUMP and self._jumps.get(self.current, 0) < int(item.param2) % 65536:
-            self._jumps[self.current], self.current = self._jumps.get(self.current, 0) + 1, int(item.param1)
-        elif self._is_done(item, step_s, hurries=hurries):
+        if item.command != DO_JUMP and self._is_done(item, step_s, hurries=hurries):
             self.reached, self.current, self._held_s, self._is_aimed = self.current, self.current + 1, 0, False
+        if not self.is_finished and (item := self.items[self.current]).command == DO_JUMP:  # never seen to be current
+            self._jumps[item.seq] = taken = self._jumps.get(item.seq, 0) + 1
+            self.current = int(item.param1) if taken <= int(item.param2) % 65536 else self.current + 1
         if self.is_finished:
             self._is_flying = False
             self._events.emit("mission_finished" if self._airframe.is_down else "mission_finished_loiter", INFO)

@@ -63,11 +63,12 @@ class Telemetry:
 
     def _global_position_int(self) -> tuple[object, ...]:
         frame, estimator = self._airframe, self._commander.estimator
-        if not estimator.home or (not estimator.has_position and self._firmware != "dev"):  # dev sends its guess
+        if self._firmware != "dev" and not (estimator.has_position and estimator.home):  # dev sends its guess
             return ()
+        place, amsl_m = estimator.position
         speeds_m_s = (0, 0, 0) if frame.is_down else (frame.north_m_s, frame.east_m_s, -frame.up_m_s)
-        heights_mm = round(1000 * frame.amsl_m), round(1000 * (frame.amsl_m - estimator.home.amsl_m))
-        return self._time_ms, *frame.place.e7, *heights_mm, *(round(100 * speed) for speed in speeds_m_s), 0
+        heights_mm = round(1000 * amsl_m), round(1000 * (amsl_m - estimator.home.amsl_m)) if estimator.home else 0
+        return self._time_ms, *place.e7, *heights_mm, *(round(100 * speed) for speed in speeds_m_s), 0
 
     def _gps_raw_int(self) -> tuple[object, ...]:
         frame, has_fix = self._airframe, self._commander.estimator.has_fix
@@ -110,7 +111,7 @@ class Telemetry:
             return 1
         if navigator.is_finished:
             return 5
-        return 3 if self._commander.flying == Mode.MISSION else 4 if navigator.seq else 2
+        return 3 if navigator.has_begun else 4 if navigator.seq else 2  # a change of mode alone does not update it
 
     def _mission_item_reached(self) -> tuple[object, ...]:
         seq, reached_s = self._reached

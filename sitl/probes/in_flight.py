@@ -75,6 +75,20 @@ def limits(craft: Craft) -> Asking:
     yield "metres by which home's altitude wanders", about(max(homes_m) - min(homes_m), 1.2)
 
 
+def hovering(craft: Craft) -> Asking:
+    craft.upload(waypoint(0, up_m=30, hold_s=900))
+    craft.wait(1)
+    craft.arm()
+    began_s, _ = craft.now_s, craft.select(px4.MISSION)
+    craft.wait(40, lambda: craft.up_m > 29)
+    yield "seconds to take off to 30 m on a mission", about(craft.now_s - began_s, 2.5)
+    craft.wait(70)
+    track = craft.track(craft.now_s - 60)
+    across_m = max(math.dist(one[1:3], other[1:3]) for one, other in itertools.combinations(track[::3], 2))
+    yield "metres that it wanders in a minute", about(across_m, 0.5)
+    yield "metres up and down", about(max(fix.amsl_m for fix in track) - min(fix.amsl_m for fix in track), 0.5)
+
+
 def sticks(craft: Craft) -> Asking:
     def transmitter() -> list[bool]:
         status = craft.heard.last("SYS_STATUS")
@@ -228,6 +242,7 @@ PROBES = tuple(
         (
             gotos,
             limits,
+            hovering,
             sticks,
             a_mission,
             replacing,

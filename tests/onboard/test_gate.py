@@ -40,7 +40,7 @@ def test_a_tour_is_flown_at_its_height_above_sea_level_and_renewed(firmware):
     assert (items[0].command, items[0].frame, items[0].z) == (px4.NAV_TAKEOFF, mavlink.MAV_FRAME_GLOBAL_INT, 1560)
     assert (items[-1].command, items[-1].x, items[-1].y) == (px4.NAV_LAND, *HOME.e7)
     cockpit.run(300)
-    level = cockpit.track[200:]
+    level = cockpit.track[250:]
     assert all(abs(up - 60) < 1 and east > 50 for east, _, up in level)
     assert sum(a[1] < 135 <= b[1] for a, b in itertools.pairwise(level)) >= 4
     assert sum(frame.get_type() == "COMMAND_LONG" for _, frame in cockpit.sent) == 2

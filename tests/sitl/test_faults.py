@@ -83,12 +83,13 @@ def test_a_true_capacity_gives_the_time_remaining_and_a_return_while_there_is_en
 
 
 def test_a_gust_pushes_it_downwind_of_its_line_and_it_comes_back():
-    craft, _ = ready()
+    craft, autopilot = ready()
     craft.fly(speed(10), waypoint(0), waypoint(800))
     craft.wait(10)
     craft.command(BLOW, 12, 0)
-    craft.wait(40)
-    assert -2 < min(fix.north_m for fix in craft.track(0)) < -0.5 and abs(craft.at.north_m) < 0.1
+    norths_m = []
+    craft.wait(40, lambda: norths_m.append(autopilot.airframe.north_m))
+    assert -2 < min(norths_m) < -0.5 and abs(norths_m[-1]) < 0.1
 
 
 @pytest.mark.parametrize(("wind_m_s", "from_deg", "east_m_s"), [(15, 90, 5), (15, 270, 10), (19, 0, 6.2), (24, 90, -4)])
