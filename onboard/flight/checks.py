@@ -3,7 +3,7 @@
 import itertools
 import math
 
-from onboard.flight.memory import Memory
+from onboard.flight.memory import Memory, Override
 from onboard.flight.mission import Mission, Situation, cost_of
 from onboard.flight.parameters import Parameters
 from onboard.flight.telemetry import Telemetry
@@ -24,6 +24,7 @@ ARMING_S = 150  # ...or when its upload and its warning are over
 _ROUNDING_S = 0.02
 WANDER_M = 4
 _UNNOTICED_S = 20
+_ON_ITS_PAD_M = 20
 
 
 def against_the_order(order: Order, limits: FlightLimits, now: NodeTime) -> str:
@@ -38,12 +39,26 @@ def against_the_order(order: Order, limits: FlightLimits, now: NodeTime) -> str:
     return "it has no route" if order.action == "fly" and order.route is None else ""
 
 
+def away_m(override: Override, position: Position | None) -> float:
+    """From its pad; 0 if that is as good as on it."""
+    distance_m = override.pad.distance_m(position.place) if override.pad and position else 0
+    return round(distance_m, -1) if distance_m > _ON_ITS_PAD_M else 0
+
+
+def against_any_order(memory: Memory, telemetry: Telemetry) -> str:
+    """What no waiting would mend."""
+    if telemetry.unsupported() or telemetry.in_failsafe:
+        return telemetry.unsupported() or "the autopilot is in a failsafe"
+    override, down_at = memory.override, telemetry.home if telemetry.airborne else telemetry.position
+    if override and override.autopilot_ms and telemetry.autopilot and (distance_m := away_m(override, down_at)):
+        return f"it came down {distance_m:.0f} m from its pad; fetch it, or restart its autopilot to make that its pad"
+    return ""
+
+
 def against_taking_control(
     order: Order, limits: FlightLimits, memory: Memory, telemetry: Telemetry, now: NodeTime
 ) -> str:
     age_s = now.monotonic_s - order.issued.monotonic_s
-    if telemetry.in_failsafe:
-        return "the autopilot is in a failsafe"
     if order.issued.monotonic_s < telemetry.booted_s - _ROUNDING_S:
         return "it was given before the autopilot restarted"
     if override := memory.override:

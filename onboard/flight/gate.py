@@ -119,6 +119,8 @@ class Gate:
             return
         if self._reboots != telemetry.reboots:
             self._restart()
+        if self.memory.override and telemetry.boot_ms:
+            self.memory.override = self.memory.override.at(telemetry.boot_ms)
         has_parameters = telemetry.parameters.keys() >= parameters.DEFAULTS.keys()
         self._asking_s = None if has_parameters else self._asking_s or now_s
         self.navigator.knows_parameters = not self._is_asking
@@ -141,7 +143,14 @@ class Gate:
     def override(self, reason: str, since_s: float | None = None, *, is_failsafe: bool = False) -> None:
         self.note("control lost", reason)
         since = NodeTime(boot=self._boot, monotonic_s=since_s or self.now_s)
-        self.memory.override = Override(reason=reason, since=since, is_failsafe=is_failsafe)
+        mission = self.memory.mission if self.memory.in_control else None
+        self.memory.override = Override(
+            reason=reason,
+            since=since,
+            is_failsafe=is_failsafe,
+            pad=mission.items[-1].position.place if mission else None,
+            autopilot_ms=max(1, self.telemetry.boot_ms),
+        )
         self._watch.forget()
         self._let_go(reason)
 
@@ -259,10 +268,13 @@ class Gate:
 
     def _is_ready(self, number: int, order: Order, patient_until_s: float) -> bool:
         """An order that never can be is refused."""
-        unready = self._unready(order)
-        reason = checks.against_the_order(order, self.limits, self.now) or self.telemetry.unsupported()
+        telemetry, unready = self.telemetry, self._unready(order)
+        reason = checks.against_the_order(order, self.limits, self.now)
+        reason = reason or checks.against_any_order(self.memory, telemetry)
         is_early = self._is_asking and not (self.memory.in_control and order.action != "fly")
-        if not reason and (unready or is_early) and self.now_s < patient_until_s:
+        # One that waited for a gauge would take off as someone plugged its lead in.
+        may_be_soon = unready and (telemetry.doubt(self.now_s) or telemetry.battery_percent is not None)
+        if not reason and (may_be_soon or is_early) and self.now_s < patient_until_s:
             return False
         if (
             reason := reason

@@ -6,16 +6,27 @@ from pydantic import BaseModel
 
 from onboard.flight.energy import Count
 from onboard.flight.mission import Mission, WireItem
+from skycache.geo.places import LatLon
 from skycache.protocol.plans import Order, Route
 from skycache.protocol.reports import NodeTime, OrderResult
 
 FORMAT = 2  # 1 is the same, but for routes with no ways, items with no charge, and fields that it lacks
+_MINUTE_MS = 60_000
 
 
 class Override(BaseModel):
     reason: str
     since: NodeTime
     is_failsafe: bool = False  # and no pilot has chosen a mode since
+    pad: LatLon | None = None  # where its mission would have landed. PX4 takes wherever it comes down for home.
+    autopilot_ms: int = 0  # on that clock; 0 once the autopilot has restarted, which shows that someone is with it
+
+    def at(self, boot_ms: int) -> "Override":
+        """It keeps up with the autopilot's clock for a while, so that a restart shows even to a node that shares it."""
+        if boot_ms < self.autopilot_ms:
+            return self.model_copy(update={"autopilot_ms": 0})
+        is_behind = 0 < self.autopilot_ms < min(boot_ms - _MINUTE_MS, 10 * _MINUTE_MS)
+        return self.model_copy(update={"autopilot_ms": boot_ms}) if is_behind else self
 
 
 class Offer(BaseModel):

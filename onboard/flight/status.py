@@ -2,20 +2,20 @@
 
 from onboard.flight import checks, handover
 from onboard.flight.gate import Gate
+from onboard.flight.memory import Override
 from skycache.geo import px4
 from skycache.geo.places import Position
 from skycache.protocol.reports import AuditEntry, FlightState, FlightStatus
 
 
-def _since_then(gate: Gate, reason: str) -> str:
+def _since_then(gate: Gate, override: Override) -> str:
     """What has become of an aircraft that the gate has lost."""
-    telemetry, route = gate.telemetry, gate.memory.route
-    pad, here = route.pad if route and route.pad else telemetry.home, telemetry.position
+    telemetry, here, reason = gate.telemetry, gate.telemetry.position, override.reason
     if telemetry.autopilot is None:
         return ""
     if not telemetry.airborne:
-        away_m = round(here.across_m(pad), -1) if here and pad else 0
-        where = f", last seen {away_m:.0f} m from its pad, near {_roughly(here)}" if here and away_m > 20 else ""
+        away_m = checks.away_m(override, here)
+        where = f", last seen {away_m:.0f} m from its pad, near {_roughly(here)}" if here and away_m else ""
         return f"it is on the ground{where}"
     if telemetry.in_failsafe and f"failsafe began, in {telemetry.mode_name}" not in reason:
         why = telemetry.events.why_failsafe(telemetry.failsafe_s - 2)
@@ -33,9 +33,7 @@ def _state(gate: Gate, doubt: str) -> tuple[FlightState, str]:
     if unsupported or (gate.limits.authority == "off" and not doubt):
         return "watching", unsupported or "this node's authority is off"
     if memory.override:
-        return "overridden", "; ".join(
-            filter(None, (memory.override.reason, _since_then(gate, memory.override.reason)))
-        )
+        return "overridden", "; ".join(filter(None, (memory.override.reason, _since_then(gate, memory.override))))
     if doubt:
         return "offline", doubt
     if not memory.in_control:

@@ -191,3 +191,40 @@ def test_an_order_too_late_to_stop_a_landing_is_no_override(upload_s):
     result = cockpit.order(action="hold")
     cockpit.run(10)
     assert cockpit.status.state == ("holding" if cockpit.commander.armed else "grounded"), result
+
+
+def down_in_a_field(firmware):
+    cockpit = Cockpit(firmware)
+    cockpit.hover_at(150, 0)
+    cockpit.autopilot.gps.is_lost = True
+    assert cockpit.run(15, lambda: cockpit.status.state == "overridden")
+    return cockpit
+
+
+@pytest.mark.parametrize("firmware", ["1.15.4", "dev"])
+def test_where_it_was_forced_down_does_not_become_its_pad_until_someone_has_been_there(firmware):
+    cockpit, operator = down_in_a_field(firmware), {"approved_by": "operator", "resume": True}
+    cockpit.run(3)
+    assert "failsafe" in cockpit.order(action="return", **operator).reason and cockpit.commander.armed
+    assert cockpit.run(90, lambda: not cockpit.commander.armed)
+    cockpit.autopilot.gps.is_lost = False
+    cockpit.run(10)
+    for order in ({"route": route((100, 0))}, {"action": "return"}):
+        cockpit.restart()
+        cockpit.run(5)
+        assert "came down 150 m from its pad" in cockpit.order(**order, **operator).reason
+    assert "last seen 150 m from its pad" in cockpit.status.reason and not cockpit.commander.armed
+    cockpit.autopilot.reboot()
+    cockpit.restart()
+    cockpit.run(20)
+    assert cockpit.order(route((100, 0)), **operator).outcome == "accepted"
+
+
+def test_an_order_does_not_wait_for_a_gauge_to_be_plugged_in():
+    cockpit = Cockpit()
+    cockpit.autopilot.gauge.has_vanished = True
+    cockpit.run(15)
+    cockpit.give(route((100, 0)))
+    cockpit.run(3)
+    cockpit.autopilot.gauge.has_vanished = False
+    assert not cockpit.run(60, lambda: cockpit.commander.armed) and "battery" in cockpit.gate.memory.result.reason
