@@ -65,8 +65,8 @@ def _track(track: list[Position]) -> str:
 
 
 def _node_notes(node: NodeRow) -> Iterator[str]:
-    if node.flight and node.flight.state in ("overridden", "offline", "watching"):
-        yield node.flight.reason
+    if (flight := node.flight) and flight.reason and flight.state not in ("starting", "flying", "holding"):
+        yield "coming home: " * (flight.state == "returning") + flight.reason
     yield node.problem
     if node.paused_by:
         yield f"stopped by {node.paused_by}"

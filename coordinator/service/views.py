@@ -81,7 +81,7 @@ def _node_row(coordinator: Coordinator, station: Station, now: float) -> NodeRow
         "proposal": record.proposal,
         "order_pending": record.sent is not None,
         "paused_by": record.paused_by,
-        "problem": record.problem,
+        "problem": "" if status and status.flight and status.flight.awaits_pilot else record.problem,
     }
     if station.name in dispatch.controller.vehicles:
         proposed = (record.proposal.schedule or [record.proposal.route]) if record.proposal else ()

@@ -124,3 +124,14 @@ def test_status_prints_what_the_console_shows(capsys):
         "ferry-1: proposed flight 2 is 7 km long, up to 470 m above sea level and 70 m above its pad",
         "ferry-2: next takeoff in about 3 min, if its battery has been changed",
     } <= set(lines)
+
+
+@pytest.mark.parametrize(
+    ("state", "line"), [("returning", "coming home: the gauge is stuck"), ("grounded", "the gauge is stuck")]
+)
+def test_status_says_why_an_aircraft_is_not_at_work(capsys, state, line):
+    view = fleet_view_of(forecast_over(valley()))
+    node = next(each for each in view.nodes if each.flight)
+    flight = node.flight.model_copy(update={"state": state, "reason": "the gauge is stuck"})
+    _show_fleet(view.model_copy(update={"nodes": [node.model_copy(update={"flight": flight})]}))
+    assert f"{node.name}: {line}" in capsys.readouterr().out.splitlines()

@@ -47,9 +47,10 @@ function nodeCard (node) {
     figure('Storage', `${size(node.used_bytes)} of ${size(node.capacity_bytes)}`, node.used_bytes / node.capacity_bytes),
     figure('Hit ratio', node.hit_ratio === null ? '–' : `${Math.round(100 * node.hit_ratio)} %`, node.hit_ratio),
     figure('Users', `${node.users} of ${node.user_limit}`, node.users / node.user_limit, node.users > node.user_limit))
-  const notes = [TONES[flight?.state] === 'bad' && flight.reason, node.problem, node.paused_by && `Stopped by ${node.paused_by}`]
+  const notes = [['overridden', 'offline', 'grounded'].includes(flight?.state) && flight.reason, node.problem, node.paused_by && `Stopped by ${node.paused_by}`]
   const next = node.next_takeoff_s !== null && element('p.next', `Next takeoff ${due(node.next_takeoff_s)}`, node.needs_battery && ', if its battery has been changed')
-  return element('div.card', head, figures, next, notes.filter(Boolean).map(note => element('p.problem', note)))
+  const why = flight?.state === 'returning' && flight.reason && element('p.next', `Coming home: ${flight.reason}`)
+  return element('div.card', head, figures, why, next, notes.filter(Boolean).map(note => element('p.problem', note)))
 }
 
 function moveCard ({ name, proposal, flight, proposed_tracks: tracks }) {
