@@ -131,7 +131,7 @@ async def _fly(flight: Flight, field: Field) -> Verdict:
         return Verdict(flight.__name__, "pass", detail, round(time.monotonic() - began_s, 1))
     except (Failure, TimedOut, UserError) as error:
         detail, backend = f"{error}{await _last_words(field.testbed)}", field.testbed.backend
-        if backend.kind == "px4-gazebo":  # the other simulators wait for a starved autopilot
+        if backend.kind != "builtin":  # even SIH loses its sensors if it is starved
             strained = strain({name: field.seen(name) for name in field.site.aircraft}, backend.speed)
             detail += strained and f"; {strained}"
         return Verdict(flight.__name__, "fail", detail, round(time.monotonic() - began_s, 1))
