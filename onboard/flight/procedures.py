@@ -133,14 +133,14 @@ class Procedures:
         gate, memory = self._gate, self._memory
         if not self.has_checked:
             yield from self._settle_the_fence()
-        began_s = gate.now_s
-        aboard = yield from self._read(Action("read mission"))
-        self._read_s = gate.now_s - began_s
+        for _ in range(2):  # a late frame of an earlier transfer can spoil one reading
+            began_s = gate.now_s
+            aboard = yield from self._read(Action("read mission"))
+            self._read_s = gate.now_s - began_s
+            known = filter(None, (memory.mission, memory.sent_mission))
+            if ours := next((each for each in known if are_alike(each.on_the_wire(), aboard)), None):
+                break
         gate.navigator.upload_s = max(self._read_s, self._write_s)
-        ours = next(
-            (m for m in (memory.mission, memory.sent_mission) if m and are_alike(m.on_the_wire(), aboard)),
-            None,
-        )
         if ours is None:
             gate.override("someone else replaced the mission")
             yield Action("pause")

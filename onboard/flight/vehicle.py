@@ -129,7 +129,7 @@ class Vehicle:
         missions, actions = self._plugins
         if what.kind.startswith("read"):
             items = missions.download_geofence() if what.kind == "read fence" else missions.download_mission()
-            return [WireItem(i.command, i.frame, i.param1, i.param2, i.x, i.y, i.z) for i in items or ()]
+            return [WireItem(i.command, i.frame, i.param1, i.param2, i.x, i.y, i.z) for i in _last_pass(items or [])]
         if what.kind.startswith("write"):
             is_fence = what.kind == "write fence"
             items = [_for_mavsdk(seq, item, what.current, is_fence=is_fence) for seq, item in enumerate(what.items)]
@@ -144,6 +144,11 @@ class Vehicle:
         if sdk:
             await self._loop.run_in_executor(self._thread, sdk.destroy)
         self._thread.shutdown(wait=False)
+
+
+def _last_pass(items: list[Any]) -> list[Any]:
+    """A count that comes twice makes MAVSDK begin again, and keep what it already had."""
+    return items[max((index for index, item in enumerate(items) if item.seq == 0), default=0) :]
 
 
 def _for_mavsdk(seq: int, item: WireItem, current: int, *, is_fence: bool) -> Any:
