@@ -1,9 +1,11 @@
+import contextlib
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from sitl.processes import Ports
 from tests.support.daemons import Nodes
 from tests.support.origin import Origin
 
@@ -12,6 +14,13 @@ settings.load_profile("seeded")
 
 for variable in [name for name in os.environ if name.startswith("SKYCACHE_") or name.lower().endswith("_proxy")]:
     del os.environ[variable]
+
+
+@pytest.fixture
+def address():
+    """For one server to listen on. Its port is held, so no other test's connection can take it meanwhile."""
+    with contextlib.closing(Ports()) as ports:
+        yield f"127.0.0.1:{ports.tcp()}"
 
 
 @pytest.fixture

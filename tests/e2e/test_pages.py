@@ -14,7 +14,7 @@ import tomli_w
 from playwright.sync_api import expect
 
 from coordinator.mission.page import forecast_page
-from sitl.processes import SKYCACHE, Ports, Process
+from sitl.processes import SKYCACHE, Process
 from skycache.geo.terrain_files import write_terrain
 from tests.support.browser import LAPTOP, PHONE, chromium, require_sound
 from tests.support.demo import Demo
@@ -191,11 +191,10 @@ def test_the_forecast_fits_and_needs_nothing_but_its_own_file(open_page, tmp_pat
 
 
 @pytest.fixture
-def valley_coordinator(tmp_path):
+def valley_coordinator(tmp_path, address):
     """Its address and password."""
     write_terrain(tmp_path / "terrain.tif", valley())
     areas = [{"name": name, "place": each.place} for name, each in forecast_over(valley()).communities.items()]
-    address = f"127.0.0.1:{Ports().udp()}"
     settings = {"listen": address, "data": "data", "terrain": "terrain.tif", "flight": {"authority": "off"}}
     (file := tmp_path / "coordinator.toml").write_text(tomli_w.dumps({**settings, "area": areas}))
     process = Process("the coordinator", [*SKYCACHE, "coordinator", "--config", file], tmp_path / "log")
@@ -237,13 +236,12 @@ def test_the_console_shows_hills_a_schedule_and_a_battery_to_change(valley_coord
     assert page.evaluate("window.wasHidden") is False
 
 
-def test_prometheus_finds_the_nodes_and_answers_every_query(demo, tmp_path):
+def test_prometheus_finds_the_nodes_and_answers_every_query(demo, tmp_path, address):
     need("prometheus", "promtool")
     subprocess.run(["promtool", "test", "rules", Path(__file__).with_name("alerts_test.yml")], check=True)
     settings = re.sub(r"\d+s\b", "1s", (MONITORING / "prometheus.yml").read_text())
     settings = settings.replace("127.0.0.1:8090", demo.urls["Console"].removeprefix("http://"))
     (tmp_path / "prometheus.yml").write_text(settings.replace("alerts.yml", str(MONITORING / "alerts.yml")))
-    address = f"127.0.0.1:{Ports().udp()}"
     flags = (
         f"--config.file={tmp_path}/prometheus.yml",
         f"--storage.tsdb.path={tmp_path}",

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from sitl.processes import SKYCACHE, Ports, Process
+from sitl.processes import SKYCACHE, Process
 from skycache.runtime import notify
 from tests.support.daemons import skycache
 from tests.support.http import SEGMENT, begin, fetch, noise, until
@@ -30,14 +30,15 @@ def run(*command):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_daemon_says_when_it_is_ready_and_feeds_the_watchdog_from_its_loop(kind, tmp_path):
+def test_a_daemon_says_when_it_is_ready_and_feeds_the_watchdog_from_its_loop(kind, tmp_path, address):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
-        manager.bind(address := f"\0skycache-test-{os.getpid()}")
+        manager.bind(name := f"\0skycache-test-{os.getpid()}")
         manager.settimeout(60)
-        env, url = {"NOTIFY_SOCKET": f"@{address[1:]}", "WATCHDOG_USEC": "300000"}, f"127.0.0.1:{Ports().udp()}"
-        daemon = Process(kind, [*SKYCACHE, kind, "--listen", url, "--data", tmp_path / "data"], tmp_path / "log", env)
+        env = {"NOTIFY_SOCKET": f"@{name[1:]}", "WATCHDOG_USEC": "300000"}
+        command = [*SKYCACHE, kind, "--listen", address, "--data", tmp_path / "data"]
+        daemon = Process(kind, command, tmp_path / "log", env)
         until(lambda: manager.recv(99) == b"READY=1", every=0)
-        assert fetch(f"http://{url}/").status == 200
+        assert fetch(f"http://{address}/").status == 200
         assert [manager.recv(99) for _ in range(3)] == [b"WATCHDOG=1"] * 3
         daemon.signal(signal.SIGTERM)
         until(lambda: manager.recv(99) == b"STOPPING=1", every=0)
