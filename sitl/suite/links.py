@@ -84,7 +84,7 @@ async def slow_upload(field: Field) -> str:
     seen, there = field.seen(FERRY), (60, -30)
     await field.is_ready(FERRY)
     await field.obeyed(FERRY, "fly", (-60, sites.WALL.north_m + 2 * sites.MARGIN_M))
-    await field.until(lambda: field.origin.offset_m(seen.now.place)[0] > sites.WALL.east_m - 70, "it to set off", 60)
+    await field.until(lambda: field.origin.offset_m(seen.now.place)[0] > sites.WALL.east_m - 15, "it to set off", 60)
     with field.wire.spoilt(loses=(uploads := _SlowUploads(field.now_s))):
         outcomes = await _insist(field, there)
     await field.reaches(FERRY, there)
