@@ -143,12 +143,13 @@ class Gate:
     def override(self, reason: str, since_s: float | None = None, *, is_failsafe: bool = False) -> None:
         self.note("control lost", reason)
         since = NodeTime(boot=self._boot, monotonic_s=since_s or self.now_s)
-        mission = self.memory.mission if self.memory.in_control else None
+        mission, former = self.memory.mission if self.memory.in_control else None, self.memory.override
+        former_pad = former.pad if former and former.autopilot_ms else None  # if it was only being taken back
         self.memory.override = Override(
             reason=reason,
             since=since,
             is_failsafe=is_failsafe,
-            pad=mission.items[-1].position.place if mission else None,
+            pad=mission.items[-1].position.place if mission else former_pad,
             autopilot_ms=max(1, self.telemetry.boot_ms),
         )
         self._watch.forget()

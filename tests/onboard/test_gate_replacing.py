@@ -228,3 +228,16 @@ def test_an_order_does_not_wait_for_a_gauge_to_be_plugged_in():
     cockpit.run(3)
     cockpit.autopilot.gauge.has_vanished = False
     assert not cockpit.run(60, lambda: cockpit.commander.armed) and "battery" in cockpit.gate.memory.result.reason
+
+
+def test_its_pad_is_remembered_when_a_failsafe_cuts_a_handover_short():
+    cockpit, operator = Cockpit(), {"approved_by": "operator", "resume": True}
+    cockpit.hover_at(150, 0)
+    cockpit.pilot_selects("Hold")
+    cockpit.run(15)
+    cockpit.upload_s, cockpit.autopilot.gps.is_lost = 12, True
+    assert cockpit.order(action="return", **operator).outcome == "failed"
+    assert cockpit.run(90, lambda: not cockpit.commander.armed)
+    cockpit.upload_s, cockpit.autopilot.gps.is_lost = 0, False
+    cockpit.run(10)
+    assert "came down 150 m from its pad" in cockpit.order(route((100, 0)), **operator).reason
