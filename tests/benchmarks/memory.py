@@ -53,7 +53,8 @@ def readers(folder):
     (folder / "library").mkdir()
     with (folder / "library/large").open("wb") as file:
         file.truncate(SIZE_BYTES)
-    port = Ports().udp()
+    ports = Ports()
+    port = ports.tcp()
     (folder / "nginx.conf").write_text(ORIGIN.format(folder, port))
     origin = Process("nginx", ["nginx", "-e", "stderr", "-c", folder / "nginx.conf"], folder / "nginx.log")
     kinds = {
