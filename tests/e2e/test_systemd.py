@@ -87,13 +87,32 @@ def test_dnsmasq_takes_its_example():
     assert run("dnsmasq", "--test", f"--conf-file={UNITS}/dnsmasq.conf").returncode == 0
 
 
+def test_the_node_may_learn_that_another_user_is_writing_a_file(tmp_path):
+    need("root", "setpriv")
+    unit = configparser.ConfigParser(strict=False, interpolation=None)
+    unit.read(UNITS / "skycache-node.service")
+    granted = set(unit["Service"]["AmbientCapabilities"].split()) & set(
+        unit["Service"]["CapabilityBoundingSet"].split()
+    )
+    ask = "import sys; from skycache.protocol.writers import writers_of; print(writers_of(sys.argv[1]).name)"
+
+    def answer(capabilities):
+        names = ",".join(name.lower().replace("cap_", "+") for name in (*capabilities, "CAP_DAC_READ_SEARCH"))
+        user = "--reuid", 64321, "--regid", 64321, "--clear-groups", "--inh-caps", names, "--ambient-caps", names
+        return run("setpriv", *user, sys.executable, "-c", ask, tmp_path / "file").stdout.strip()
+
+    with (tmp_path / "file").open("wb"):
+        assert (answer(granted), answer([])) == ("SOME", "UNKNOWN")
+    assert answer(granted) == "NONE"
+
+
 def system_calls(group):
     lines = run("systemd-analyze", "syscall-filter", group).stdout.splitlines()[1:]
     names = [line.strip() for line in lines if line.strip() and not line.strip().startswith("#")]
     return {call for name in names for call in (system_calls(name) if name.startswith("@") else [name])}
 
 
-# The unit's sandbox by hand: a read-only system, its own /tmp, another user, and one capability.
+# The unit's sandbox by hand: a read-only system, its own /tmp, another user, and only its capabilities.
 CONFINED = """
 set -e; state=$1; shift
 ip link set lo up
