@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,15 +12,19 @@ from onboard.store.changes import Changes
 from onboard.store.disk import is_loss
 from onboard.store.index import LIBRARY, Index, Row
 from onboard.store.open_files import OpenFile
+from onboard.store.settling import Settling
 from skycache.protocol.folder import Found, look_at, read_manifest, stamp_of, walk
 from skycache.protocol.manifest import Manifest
 from skycache.protocol.segments import SEGMENT_BYTES, segment_bytes
+from skycache.protocol.writers import is_being_written
 
 log = logging.getLogger(__name__)
 
 RESCAN_S = 3.0
+_RECHECK_S = 0.5
 _TRUSTED_S = 1.0
 _SCAN_SHARE = 0.01  # of the node's time, for folders so large that a scan takes long
+_RECHECK_SHARE = 0.1
 
 
 @dataclass(slots=True, eq=False)
@@ -41,20 +45,23 @@ class Library:
         self._index = index
         self._changes = changes
         self._files: dict[str, _File] = {}
+        self._settling = Settling()
         self._by_id: dict[str, _File] = {}
         self._hashing: dict[_File, asyncio.Task[None]] = {}
         self._problems: set[str] = set()
         self.name_changes = 0
         self._stop = threading.Event()
-        self._listed = asyncio.Event()
+        self._scanned = asyncio.Event()
+        self._listed = asyncio.Event()  # later: each file of the first scan has been looked at
         if folder is None:
+            self._scanned.set()
             self._listed.set()
 
     def manifests(self) -> Iterator[Manifest]:
         return (file.manifest for file in self._by_id.values() if file.manifest)
 
     async def names(self) -> list[str]:
-        """Hashed yet or not."""
+        """Of the finished files, hashed yet or not."""
         await self._listed.wait()
         return list(self._files)
 
@@ -66,9 +73,9 @@ class Library:
         return file.manifest if file else None
 
     async def named(self, name: str) -> Manifest | None:
-        """The file as it is now. One that has not been hashed yet jumps the queue."""
-        if not self._listed.is_set():
-            await self._listed.wait()
+        """The file as it is now, if it is finished. One that has not been hashed yet jumps the queue."""
+        if not self._scanned.is_set():
+            await self._scanned.wait()
         file = self._files.get(name)
         if file and now_s() - file.seen_s > _TRUSTED_S:
             file.seen_s = now_s()
@@ -76,7 +83,12 @@ class Library:
                 self._found(await asyncio.to_thread(look_at, name, file.found.path))
             except (OSError, ValueError):
                 self._lost(name)
-            file = self._files.get(name)
+        if name in self._settling:
+            await self._admit([name])
+            if (due_in_s := self._settling.due_in_s(name)) is not None:
+                await asyncio.sleep(due_in_s + 0.01)  # the loop's timers can be a little early
+                await self._admit([name])
+        file = self._files.get(name)
         if file and file.manifest is None:
             await self._hash(file)
         return file.manifest if file else None
@@ -91,7 +103,10 @@ class Library:
         def open_and_check() -> OpenFile | None:
             try:
                 opened = OpenFile(found.path, index * SEGMENT_BYTES, segment_bytes(found.size_bytes, index))
-                if not verified or stamp_of(opened.status) != found.stamp:
+                has_changed = stamp_of(opened.status) != found.stamp
+                if has_changed and is_being_written(found.path):
+                    return None  # even if this segment is intact, the writer may reach it while it is being sent
+                if has_changed or not verified:
                     return opened if opened.digest() == expected else None
                 opened.warm(opened.start, opened.length)
             except OSError as error:
@@ -114,18 +129,35 @@ class Library:
                 started_s = now_s()
                 await self._scan(self._folder)
                 scan_s = now_s() - started_s
-                if not self._listed.is_set():
+                if not self._scanned.is_set():
                     await self._recall_hashes()
+                    self._scanned.set()
+                if not self._listed.is_set():
+                    await self._admit(self._settling.files())
                     self._listed.set()
-                new = [file for file in self._files.values() if file.manifest is None]
-                for file in sorted(new, key=lambda file: file.found.size_bytes):
-                    await self._hash(file)
-                await asyncio.sleep(max(RESCAN_S, scan_s / _SCAN_SHARE))
+                await self._take_in(until_s=now_s() + max(RESCAN_S, scan_s / _SCAN_SHARE))
         finally:
             self._stop.set()
 
+    async def _take_in(self, until_s: float) -> None:
+        """Between scans, which can be minutes apart, hash each known file as soon as it is finished."""
+        hashed_at = None
+        while (started_s := now_s()) < until_s:
+            await self._admit(self._settling.files())
+            pause_s = max(_RECHECK_S, (now_s() - started_s) / _RECHECK_SHARE)
+            if hashed_at != self.name_changes:
+                hashed_at = self.name_changes
+                new = [file for file in self._files.values() if file.manifest is None]
+                for file in sorted(new, key=lambda file: file.found.size_bytes):
+                    await self._hash(file)
+            await asyncio.sleep(min(pause_s, until_s - now_s()))
+
+    async def _admit(self, names: Iterable[str]) -> None:
+        for found in await self._settling.take_finished(names, by_date=not self._listed.is_set()):
+            self._finished(found)
+
     async def _scan(self, folder: Path) -> None:
-        known = {name: file.found for name, file in self._files.items()}
+        known = {name: file.found for name, file in self._files.items()} | self._settling.files()
         problems: set[str] = set()
 
         def differences() -> list[Found]:
@@ -139,21 +171,23 @@ class Library:
         for found in await asyncio.to_thread(differences):
             self._found(found)
         for name in known:
+            self._settling.remove(name)
             self._lost(name)
         for problem in sorted(problems - self._problems):
             log.warning("%s", problem)
         self._problems = problems
 
     async def _recall_hashes(self) -> None:
+        """A file that is as it was when it was hashed was finished then, and need not wait again."""
+        files = self._settling.files()
         async for rows in self._index.rows(LIBRARY):
             for name, stamp, content_type, hashes in rows:
-                file = self._files.get(name)
+                found = files.get(name)
                 try:
-                    if file and file.found.stamp == stamp:
-                        self._shelve(
-                            file,
-                            Manifest.of(file.found.name, file.found.size_bytes, hashes.split(), content_type),
-                        )
+                    if found and found.stamp == stamp:
+                        manifest = Manifest.of(found.name, found.size_bytes, hashes.split(), content_type)
+                        self._settling.remove(found.name)
+                        self._shelve(self._finished(found), manifest)
                         continue
                 except (ValueError, TypeError, AttributeError):
                     pass  # a damaged row: the file is hashed again
@@ -163,8 +197,12 @@ class Library:
         file = self._files.get(found.name)
         if file is None or file.found != found:
             self._lost(found.name)
-            self._files[found.name] = _File(found)
-            self.name_changes += 1
+            self._settling.add(found)
+
+    def _finished(self, found: Found) -> _File:
+        file = self._files[found.name] = _File(found)
+        self.name_changes += 1
+        return file
 
     def _lost(self, name: str) -> None:
         file = self._files.pop(name, None)
@@ -184,7 +222,7 @@ class Library:
             try:
                 manifest = await asyncio.to_thread(read_manifest, file.found, self._stop)
             except OSError:
-                return  # still being written, or gone: the next scan will know
+                return  # changed again, or gone: the next scan will know
             finally:
                 del self._hashing[file]
             if self._files.get(file.found.name) is file:

@@ -16,6 +16,8 @@ from skycache.protocol.segments import MAX_OBJECT_BYTES, SEGMENT_BYTES, digest
 MAX_DEPTH = 64
 
 _LITTER = {"thumbs.db", "desktop.ini", "__macosx", "$recycle.bin", "system volume information", "lost+found"}
+_TEMPORARY = (".part", ".partial", ".filepart", ".crdownload", ".opdownload", ".crswap", ".!qb", ".!ut", ".tmp")
+_PROGRESS_NOTES = (".aria2", ".lftp-pget-status", ".ytdl")  # kept beside a download that has its final name
 
 
 class Found(NamedTuple):
@@ -45,24 +47,42 @@ def look_at(name: str, path: str) -> Found:
         raise ValueError(f"{error}; rename it") from None
 
 
+def _refuse_download(name: str, size_bytes: int, downloads: set[str]) -> None:
+    """A paused download is neither open nor changing. Only the temporary names in its folder give it away."""
+    if name in downloads:
+        raise ValueError("its name marks it as unfinished; if it is whole, rename it")
+    for note in (name + suffix for suffix in _PROGRESS_NOTES):
+        if note in downloads:
+            raise ValueError(f"{note!r} marks it as unfinished; if it is whole, delete that")
+    # A browser reserves the final name with an empty file, and may add letters after the stem of the other.
+    if not size_bytes and any(other.startswith(name.partition(".")[0] + ".") for other in downloads):
+        raise ValueError("it is empty, and a download of that name is unfinished; finish or delete the download")
+
+
 def walk(folder: Path, skipped: Callable[[str], None]) -> Iterator[Found]:
     """Every file that is content. Hidden files and litter are passed over; `skipped` hears of the rest."""
     root = folder.resolve()
     names = set()
 
     def visit(path: str, prefix: str) -> Iterator[Found]:
-        for entry in sorted(os.scandir(path), key=lambda entry: entry.name):
+        entries = sorted(os.scandir(path), key=lambda entry: entry.name)
+        downloads = {entry.name for entry in entries if entry.name.lower().endswith(_TEMPORARY + _PROGRESS_NOTES)}
+        for entry in entries:
             if entry.name.startswith((".", "~$")) or entry.name.lower() in _LITTER:
                 continue
             try:
                 if entry.is_dir(follow_symlinks=False):
                     if prefix.count("/") >= MAX_DEPTH:
                         raise ValueError(f"it is more than {MAX_DEPTH} folders deep; move it up")
+                    if entry.name.endswith(".download"):  # Safari's; a file of that name is part of a saved page
+                        raise ValueError("its name marks it as unfinished; if it is whole, rename it")
                     yield from visit(entry.path, f"{prefix}{entry.name}/")
                     continue
                 if entry.is_symlink() and not Path(os.path.realpath(entry.path)).is_relative_to(root):
                     raise ValueError("it is a link to outside the folder; copy it in")
                 found = look_at(prefix + entry.name, entry.path)
+                if downloads:
+                    _refuse_download(entry.name, found.size_bytes, downloads)
                 if found.name in names:
                     raise ValueError("another file's name looks the same; rename one")
                 names.add(found.name)
