@@ -7,7 +7,7 @@ from pydantic import Field
 from coordinator.movement.records import Proposal
 from skycache.geo.fence import Zone
 from skycache.geo.places import LatLon, Position
-from skycache.protocol.envelopes import Amount, AreaName, Message, Name, NodeRole
+from skycache.protocol.envelopes import Amount, AreaName, Message, Name, NodeRole, Number
 from skycache.protocol.manifest import MAX_NAME_BYTES, Manifest
 from skycache.protocol.plans import Route
 from skycache.protocol.reports import FlightStatus, Link
@@ -22,11 +22,20 @@ class Terms(Message):
     urgent: bool = False
     pinned: bool = False
     valid_for_s: Amount | None = Field(None, gt=0)
+    areas: tuple[AreaName, ...] = Field((), max_length=1000)  # as well as `area`
+
+    @property
+    def all_areas(self) -> tuple[str, ...]:
+        return (self.area, *self.areas) if self.area else self.areas
 
 
 class Publication(Message):
     manifests: tuple[Manifest, ...] = Field(max_length=2000)
     terms: Terms | None = None  # unset: a new version keeps the terms of the one before
+    after: Number | None = None  # as the coordinator gave it before the upload began
+    draft: str = Field("", max_length=32)  # what the parts of one publication have in common
+    part: Number = 0
+    more: bool = False
 
 
 class Revision(Message):
@@ -40,6 +49,13 @@ class Withdrawal(Message):
 
 class Changed(Message):
     names: list[str]
+
+
+class Published(Changed):
+    after: Number | None = (
+        None  # the latest listing's number. None from the first release, which lists each part at once.
+    )
+    areas: tuple[str, ...] = ()  # as they were understood
 
 
 class Command(Message):
@@ -104,6 +120,8 @@ class NodeRow(Message):
     proposed_tracks: list[list[Position]] = []  # the same, for each flight that approving its proposal would allow
     needs_battery: bool = False  # it is on its pad, and flies again once its battery has been changed
     next_takeoff_s: float | None = None  # from now
+    first_release: bool = False
+    notes: list[str] = []  # what is wrong with its store or its plan
 
 
 class AreaRow(Message):
@@ -122,6 +140,13 @@ class UnmetRow(Message):
     areas: list[str]
 
 
+class UnfinishedRow(Message):
+    node: str
+    name: str
+    files: int
+    size_bytes: int
+
+
 class FleetView(Message):
     format: int = 1
     name: str
@@ -134,6 +159,10 @@ class FleetView(Message):
     unmet: list[UnmetRow]
     fence: tuple[Zone, ...]
     margin_m: float
+    missing_masters: int = 0  # published files that no ground node holds whole
+    missing: list[str] = []  # the first few of those
+    missing_everywhere: int = 0  # those of them that the other nodes cannot make whole either
+    unfinished: list[UnfinishedRow] = []
 
 
 class Whereabouts(Message):
@@ -155,6 +184,8 @@ class ItemRow(Message):
     library: str | None
     requests: float
     whereabouts: list[Whereabouts]
+    areas: tuple[str, ...] = ()  # all that it is for; `area` is set only if that is one
+    has_master: bool = True
 
 
 class LibraryView(Message):

@@ -50,6 +50,27 @@ groups:
         annotations:
           summary: "{{ $labels.node }} cannot write to its disk"
           description: It still serves what it has. Free some space or replace the card, and it recovers by itself.
+      - alert: SkycacheMasterMissing
+        expr: skycache_missing_masters > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Published files have no master copy"
+          description: skycache status names them. The fleet brings back what any node still has; publish the rest again.
+      - alert: SkycacheFilesUnreadable
+        expr: skycache_node_store_unreadable_files > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} cannot read some of its files"
+          description: It keeps them. Check their owner and its card, and it serves them again by itself.
+      - alert: SkycacheContentLeftOut
+        expr: skycache_node_left_out_objects > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} has no room for all that it should hold"
+          description: skycache status says why.
       - alert: SkycacheCorruptSegments
         expr: increase(skycache_node_corrupt_segments_total[1h]) > 5
         for: 1m

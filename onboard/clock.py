@@ -39,8 +39,13 @@ class WallClock:
     def __init__(self) -> None:
         self.source: Teller | None = None
         self._offset_s = 0.0
+        self._fleet_offset_s: float | None = None
 
     def set(self, unix_s: float, source: Teller) -> None:
+        if unix_s > PLAUSIBLE_UNIX_S and (
+            source == "coordinator" or (source == "peer" and self._fleet_offset_s is None)
+        ):
+            self._fleet_offset_s = unix_s - now_s()
         ranks = (None, *get_args(Teller))
         # Peers only pass on what they were told, so one peer's word never replaces another's.
         if unix_s > PLAUSIBLE_UNIX_S and ranks.index(source) >= max(ranks.index(self.source), 2 * bool(self.source)):
@@ -48,3 +53,7 @@ class WallClock:
 
     def unix_s(self) -> float | None:
         return now_s() + self._offset_s if self.source else None
+
+    def fleet_unix_s(self) -> float | None:
+        """By the coordinator's clock if that has been heard, even if it is wrong, since it dates all that it signs."""
+        return self.unix_s() if self._fleet_offset_s is None else now_s() + self._fleet_offset_s

@@ -8,15 +8,22 @@ from typing import TYPE_CHECKING
 import aiohttp
 
 from onboard.clock import BOOT_ID, now_s
+from onboard.mesh.batches import BatchRoutes
 from onboard.mesh.copier import Copier
+from onboard.mesh.custodian import Custodian
 from onboard.mesh.errands import Errands
+from onboard.mesh.holdings_report import HoldingsReport
 from onboard.mesh.link import Link
+from onboard.mesh.loader import Loader
 from onboard.mesh.peer import Peer
+from onboard.mesh.plan_pages import PlanPages
 from onboard.mesh.post import PostOffice
-from onboard.mesh.reporter import Reporter
+from onboard.mesh.reporter import Offerer, Reporter
 from onboard.mesh.routes import PeerRoutes
+from onboard.mesh.transfers import Transfers
 from onboard.mesh.uploads import UploadRoutes
 from onboard.node import Node
+from onboard.rules.carrying import Standing
 from skycache.node_settings import NodeSettings
 from skycache.protocol import reports
 from skycache.protocol.client import FleetClient, new_session
@@ -40,25 +47,48 @@ class Member:
         self.pilot: Pilot | None = None
         self._node, self._post, self._fleet_url, self._near, self._far = node, post, fleet_url, near, far
         self._links: dict[tuple[str, bool | None], tuple[Link, asyncio.Task[None]]] = {}
-        node.api.include_router(PeerRoutes(node.supply, node.puller, node.mounts, node.uplink, post, node.wall).router)
-        node.api.include_router(UploadRoutes(node.store, node.editions).router)
         self._errands = Errands(node.supply, node.puller.versions, node.mounts)
-        self._copier = Copier(node.supply, node.editions, self._errands, node.demand, post)
-        node.metrics.plan_number.set_function(lambda: self._copier.plan_number)
+        self._pages = PlanPages(node.holdings, post, post.catalogue)
+        self._loader = Loader(node.supply, node.editions, self._errands, node.demand, post, self._pages)
+        self._custodian = Custodian(node.store, node.editions, post, node.peers, self._pages)
+        self.reporter = Reporter(post, node.demand, self.status)
+        routes = PeerRoutes(node.supply, node.puller, node.mounts, node.uplink, post, node.wall)
+        node.api.include_router(routes.router)
+        node.api.include_router(BatchRoutes(node.holdings, post, routes.giving_way).router)
+        node.api.include_router(UploadRoutes(node.store, node.editions, self._custodian).router)
+        node.metrics.plan_number.set_function(lambda: self._loader.plan_number)
         node.metrics.rejected_envelopes.set_function(lambda: post.mailbag.rejected)
+        node.metrics.dropped_reports.set_function(lambda: post.mailbag.dropped)
+        node.planned_bytes, post.standing = lambda: self._pages.planned_bytes, self._standing
+        post.archivist.on_change.append(node.peers.changed.send)
+
+    def _standing(self) -> Standing:
+        peers = self._node.peers
+        has_neighbours = any(peer.role != "ferry" and not peer.metered for peer in peers.in_reach)
+        return Standing(self._post.name, self._post.role, any(link.in_reach for link in peers.others), has_neighbours)
 
     def start(self) -> None:
-        node, post = self._node, self._post
-        reporter = Reporter(post, node.holdings, node.demand, self.status)
-        self._copier.review()  # before anything can be evicted
+        node, post, pages = self._node, self._post, self._pages
+        transfers = Transfers(node.supply, node.metrics, node.tasks)
         for work in (
-            reporter.keep_reporting,
-            self._copier.keep_copying,
+            self.reporter.keep_reporting,
+            self.reporter.keep_reporting_demand,
+            HoldingsReport(post, node.holdings).keep_reporting,
+            Copier(node.supply, post.catalogue, self._loader, pages, self._errands, post, transfers).keep_copying,
+            pages.keep_reading,
+            pages.keep_measuring,
+            self._custodian.keep_watching,
+            self._custodian.keep_going_round,
             self._errands.keep_running,
-            self._keep_saving,
+            post.archivist.keep_saving,
+            post.keep_tidy,
             self._keep_advising,
         ):
             node.tasks.keep_up(work)
+        if post.role == "ground":
+            offerer = Offerer(post, node.holdings.library, self.reporter)
+            node.store.changes.listeners.append(offerer.changed)
+            node.tasks.keep_up(offerer.keep_offering)
         self.apply(node.settings)
 
     def apply(self, settings: NodeSettings) -> None:
@@ -79,7 +109,7 @@ class Member:
                 link = (
                     Link(client, post)
                     if metered is None
-                    else Peer(client, post, node.uplink, node.peers.changed, metered=metered)
+                    else Peer(client, post, node.uplink, node.peers.changed, node.peers.gained, metered=metered)
                 )
                 self._links[url, metered] = link, node.tasks.keep_up(link.keep)
         node.peers.all = [link for link, _ in self._links.values() if isinstance(link, Peer)]
@@ -102,24 +132,19 @@ class Member:
             fleet_url=node.settings.fleet_url or self._fleet_url,
             capacity_bytes=node.store.ledger.capacity_bytes,
             used_bytes=node.store.ledger.used_bytes,
-            pinned_bytes=node.store.pinned_bytes(),
+            pinned_bytes=self._loader.master_bytes,
             policy=node.settings.policy,
-            plan_number=self._copier.plan_number,
+            plan_number=self._loader.plan_number,
             uplink=node.settings.uplink.enabled and bool(node.mounts.origins or any(p.metered for p in node.peers.all)),
             users=node.demand.users(now_s()),
             user_limit=node.settings.user_limit,
             links=tuple(links),
             figures=node.metrics.figures(),
             flight=self.pilot.status() if self.pilot else None,
+            protocol=reports.PROTOCOL,
+            unreadable_files=node.store.ledger.unreadable_files,
+            unfinished=self._custodian.unfinished(),
         )
-
-    async def _keep_saving(self) -> None:
-        """A withdrawal or a revocation must outlive a power cut that comes soon after it."""
-        while True:
-            await self._post.pressing.wait()
-            self._post.pressing.clear()
-            await self._node.store.flush()
-            await asyncio.sleep(1)
 
     async def _keep_advising(self) -> None:
         """Tell the eviction policy what only the mesh knows."""
@@ -156,3 +181,4 @@ async def join_fleet(node: Node, post: PostOffice, fleet_url: str) -> AsyncItera
             yield member
         finally:
             await node.tasks.close()
+            await member.reporter.report_demand()

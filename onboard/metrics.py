@@ -63,6 +63,7 @@ class Metrics(Collector):
         self.used_bytes = self._gauge("store_used_bytes", "Disk blocks that content takes up")
         self.objects = self._gauge("store_objects", "Objects held, whole or in part")
         self.writable = self._gauge("store_writable", "0 while the disk is full or read-only")
+        self.unreadable_files = self._gauge("store_unreadable_files", "Segments that are kept, but cannot be read")
         self.uplink_left_bytes = self._gauge("uplink_left_bytes", "What is left of this period's budget")
         self.connections = self._gauge("connections", "Open connections on the user port")
         self.users = self._gauge("users", "Clients seen in the last five minutes")
@@ -71,6 +72,8 @@ class Metrics(Collector):
         self.peers = self._gauge("peers_in_reach", "Peers that answer")
         self.plan_number = self._gauge("plan_number", "The plan being followed")
         self.rejected_envelopes = self._gauge("rejected_envelopes", "Envelopes with a wrong signature since the start")
+        self.dropped_reports = self._gauge("dropped_reports", "Others' reports that there was no room to carry")
+        self.dropped_wants = self._gauge("dropped_wants", "Wants that gave way to others since the start")
         self.battery_ratio = self._gauge("battery_ratio", "The aircraft's battery, from 0 to 1; NaN if unknown")
         self.flight_overridden = self._gauge("flight_overridden", "1 while a pilot or a failsafe has control")
         self.battery_ratio.set(float("nan"))
@@ -110,4 +113,6 @@ class Metrics(Collector):
         figures |= {f"sent_bytes_total:{source}": traffic.sent_bytes for source, traffic in self.traffic.items()}
         figures |= {name: next(iter(metric.collect())).samples[0].value for name, metric in self._carried.items()}
         figures["store_faulty"] = 1 - next(iter(self.writable.collect())).samples[0].value
+        for name, gauge in (("dropped_reports", self.dropped_reports), ("dropped_wants", self.dropped_wants)):
+            figures[name] = next(iter(gauge.collect())).samples[0].value
         return {name: round(value) for name, value in figures.items() if value}

@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import logging
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
+from functools import partial
 
 from onboard.clock import WallClock, now_s
 from onboard.fetch.editions import Editions
@@ -30,7 +31,7 @@ from onboard.store.ledger import Ledger
 from onboard.store.library import Library
 from onboard.store.policies import make_policy
 from onboard.store.store import Store, open_store
-from onboard.store.upkeep import keep_scrubbing, keep_tidy
+from onboard.store.upkeep import keep_calling_the_roll, keep_scrubbing, keep_tidy
 from skycache.node_settings import NodeSettings
 from skycache.protocol.guard import Guard
 from skycache.protocol.keys import Identity
@@ -63,9 +64,10 @@ class Node:
         self.uplink = Uplink(settings.uplink, spending, store.run_s, metrics)
         self.supply = Supply(self.holdings, self.peers, metrics, self.tasks)
         self.puller = Puller(self.supply, self.tasks)
-        self.editions = Editions(self.supply, self.wall, self.tasks)
-        self.post = PostOffice(identity, store, self.wall, self.editions.learn) if identity else None
-        self.editions.mailbag = self.post.mailbag if self.post else None
+        self.editions = Editions(
+            self.supply, self.wall, self.tasks, takes_uploads=bool(identity and identity.member.role != "anchor")
+        )
+        self.post = PostOffice(identity, store, self.wall, self.editions.catalogue) if identity else None
         self.room = WaitingRoom(Timetable(self.peers, self.post), self.peers, self.demand, metrics)
         shelf = Shelf(self.supply, self.editions, self.demand, self.room, self.post)
         self.portal = Portal(shelf, self.editions, self.demand, self.room, self.mounts)
@@ -73,11 +75,19 @@ class Node:
         pulled = Pulled(self.puller, self.supply, self.room, self.demand)
         self.clients = Clients(Router(published, pulled, self.mounts, self.portal), settings.limits, metrics)
         self.api = api("Skycache node", metrics.registry)
-        self.api.add_middleware(Guard, mailbag=self.editions.mailbag, clock_s=now_s)
+        self.api.add_middleware(Guard, mailbag=self.post.mailbag if self.post else None, clock_s=now_s)
+        self.planned_bytes: Callable[[], int] = int
         self._origins: list[Origin] = []  # also those that a reload has unmounted, for downloads that go on
         metrics.users.set_function(lambda: self.demand.users(now_s()))
         metrics.wants.set_function(lambda: len(self.demand.wanted))
+        metrics.dropped_wants.set_function(lambda: self.demand.dropped_wants)
+        metrics.bytes_by_class = self._bytes_by_class
         metrics.peers.set_function(lambda: len(self.peers.in_reach))
+
+    def _bytes_by_class(self) -> dict[str, int]:
+        ledger = self.store.ledger
+        planned_bytes = min(self.planned_bytes(), unpinned_bytes := ledger.used_bytes - ledger.pinned_bytes)
+        return {"pinned": ledger.pinned_bytes, "planned": planned_bytes, "cached": unpinned_bytes - planned_bytes}
 
     def apply(self, settings: NodeSettings) -> None:
         """The settings that can change while the node runs."""
@@ -98,13 +108,16 @@ class Node:
     async def serve(self, users: socket.socket, fleet: socket.socket, stop: asyncio.Event) -> None:
         for work in (self.holdings.library.keep_current, self.clients.keep_sweeping, self._keep_house):
             self.tasks.keep_up(work)
-        self.tasks.keep_up(lambda: keep_tidy(self.store))
-        self.tasks.keep_up(lambda: keep_scrubbing(self.store))
+        for upkeep in (keep_tidy, keep_scrubbing, keep_calling_the_roll):
+            self.tasks.keep_up(partial(upkeep, self.store))
         await asyncio.gather(serve(self.api, fleet, stop), serve(self.api, users, stop, self.clients.protocol))
 
     async def _keep_house(self) -> None:
+        spent = self.uplink.spending.model_dump_json()
         while True:
-            self.store.index.memo("uplink", self.uplink.spending.model_dump_json)
+            if spent != (spent := self.uplink.spending.model_dump_json()):
+                self.store.index.memo("uplink", self.uplink.spending.model_dump_json)
+                self.store.index.thrift.hurry(now_s())
             self.supply.fills.drop_unread()
             await asyncio.sleep(5)
 
@@ -113,6 +126,8 @@ class Node:
         self.store.index.memo("uplink", self.uplink.spending.model_dump_json)
         for origin in self._origins:
             await origin.close()
+        if self.post:
+            await self.post.archivist.close()
 
 
 @contextlib.asynccontextmanager
@@ -129,7 +144,6 @@ async def open_node(settings: NodeSettings, identity: Identity | None) -> AsyncI
             node.apply(settings)
             if node.post:
                 await node.post.load()
-            node.editions.is_loading = False
             yield node
         finally:
             await node.close()

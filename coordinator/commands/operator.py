@@ -23,6 +23,10 @@ _CONNECT_S = 5
 _PATIENCE_S = 20
 
 
+class Conflict(UserError):
+    """Something changed meanwhile, and it is worth beginning again."""
+
+
 def add_common_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config",
@@ -47,18 +51,20 @@ class Operator:
     def client(self, url: str) -> FleetClient:
         return FleetClient(self._session, url, self._identity)
 
-    async def ask(self, answer: type[T], path: str, message: BaseModel | None = None) -> T:
+    async def ask(
+        self, answer: type[T], path: str, message: BaseModel | None = None, patience_s: float = _PATIENCE_S
+    ) -> T:
         problems = []
         for client in list(self._coordinators):
             try:
                 body = message.model_dump_json().encode() if message else b""
-                data = await client.call("POST" if message else "GET", f"/v1/{path}", body, patience_s=_PATIENCE_S)
+                data = await client.call("POST" if message else "GET", f"/v1/{path}", body, patience_s=patience_s)
                 self._coordinators.sort(key=lambda each: each is not client)
                 return TypeAdapter(answer).validate_json(data)
             except Unreachable as error:
                 problems.append(f"{client.url}: {error}")
             except Declined as error:
-                raise UserError(str(error)) from None
+                raise (Conflict if error.status == 409 else UserError)(str(error)) from None
         raise UserError(
             f"cannot use the coordinator at {', or at '.join(problems)}; check that it runs, "
             "or name it with --coordinator"

@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import logging
 import os
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,19 +11,20 @@ from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 
 from coordinator.commands.operator import Operator, add_common_arguments, run_with_operator, show
-from coordinator.messages import Changed, FleetView, Publication, Terms
-from coordinator.upload import ground_node, upload
+from coordinator.commands.publisher import Publisher
+from coordinator.messages import FleetView, Publication, Published, Terms
+from coordinator.upload import Uploader, ground_node
 from skycache.cli import flag
-from skycache.config.units import format_size, parse_duration_s
+from skycache.config.text import printable
+from skycache.config.units import format_duration, format_size, parse_duration_s
 from skycache.errors import UserError
 from skycache.protocol.envelopes import check_area_name
-from skycache.protocol.folder import Found, look_at, read_manifest, require_content, walk
-from skycache.protocol.manifest import Manifest, canonical_name
+from skycache.protocol.folder import Found, look_at, require_content, walk
+from skycache.protocol.manifest import canonical_name
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE = 3
-_BATCH_FILES, _BATCH_BYTES = 200, 256 << 20
+_BRIEF_S = 600  # less than any ferry takes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,11 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--as", dest="name", metavar="NAME", help="another name for the one PATH; / puts a folder's files at the top"
     )
-    parser.add_argument("--area", type=flag(check_area_name), help="only for this community")
+    parser.add_argument(
+        "--area", action="append", default=[], type=flag(check_area_name), help="only for this community; repeatable"
+    )
     parser.add_argument("--urgent", action="store_true", help="carry it before all else, and show it first")
     parser.add_argument("--pin", action="store_true", help="keep it on every anchor, whatever the demand")
     parser.add_argument(
-        "--valid-for", type=flag(parse_duration_s), metavar="TIME", help="stop showing it after this, like 6h"
+        "--valid-for", type=flag(parse_duration_s), metavar="TIME", help="stop showing it after this, like 6h or 2d"
     )
     parser.add_argument("--node", help="the ground node that is to keep it, if there are several")
     add_common_arguments(parser)
@@ -72,63 +74,65 @@ def _gather(arguments: argparse.Namespace, skipped: list[str]) -> list[Found]:
     return list(files.values())
 
 
+async def _terms(operator: Operator, arguments: argparse.Namespace) -> Terms | None:
+    """As the coordinator understands them. A wrong area is refused before anything is sent."""
+    first, *others = dict.fromkeys(arguments.area or [None])
+    terms = Terms(
+        area=first, areas=others, urgent=arguments.urgent, pinned=arguments.pin, valid_for_s=arguments.valid_for
+    )
+    answer = await operator.ask(Published, "publish", Publication(manifests=(), terms=terms))
+    if others and answer.after is None:
+        raise UserError("the coordinator runs the first release, which takes one area; upgrade it, or leave --area out")
+    if answer.areas:
+        terms = terms.model_copy(update={"area": answer.areas[0], "areas": answer.areas[1:]})
+    return terms if terms != Terms() else None
+
+
+def _in_words(terms: Terms) -> str:
+    areas = f"for {' and '.join(terms.all_areas) or 'all communities'}"
+    validity = f"valid for {format_duration(terms.valid_for_s)}" if terms.valid_for_s else "with no end"
+    return printable(", ".join(filter(None, ("urgent" * terms.urgent, "pinned" * terms.pinned, areas, validity))))
+
+
 @run_with_operator
 async def run(operator: Operator, arguments: argparse.Namespace) -> int:
     skipped: list[str] = []
-    files = _gather(arguments, skipped)
-    terms = Terms(area=arguments.area, urgent=arguments.urgent, pinned=arguments.pin, valid_for_s=arguments.valid_for)
-    publication = Publication(manifests=(), terms=terms if terms != Terms() else None)
-    await operator.ask(Changed, "publish", publication)  # a wrong area is refused before anything is sent
+    files, terms = _gather(arguments, skipped), await _terms(operator, arguments)
     ground = operator.client(ground_node((await operator.ask(FleetView, "status")).nodes, arguments.node).fleet_url)
     for problem in skipped:
         log.warning("%s", problem)
-    queue, stop, published, sent_bytes = iter(files), threading.Event(), list[str](), list[int]()
-    columns = "Publishing", BarColumn(), DownloadColumn(binary_units=True), TransferSpeedColumn(), TimeRemainingColumn()
-
-    async def work(progress: Progress) -> None:
-        batch: list[Manifest] = []
-        for found in queue:
-            try:
-                manifest = await asyncio.to_thread(read_manifest, found, stop)
-            except OSError as error:
-                raise UserError(
-                    f"cannot read {found.path}: {error.strerror}; run this again when it is ready"
-                ) from None
-            sent_bytes.append(
-                await upload(ground, found.path, manifest, lambda size: progress.advance(progress.task_ids[0], size))
-            )
-            batch.append(manifest)
-            if len(batch) >= _BATCH_FILES or sum(each.size_bytes for each in batch) >= _BATCH_BYTES:
-                batch = await enter(batch)
-        await enter(batch)
-
-    async def enter(batch: list[Manifest]) -> list[Manifest]:
-        published.extend(
-            (await operator.ask(Changed, "publish", publication.model_copy(update={"manifests": tuple(batch)}))).names
+    if (arguments.valid_for or _BRIEF_S) < _BRIEF_S:
+        brief = format_duration(arguments.valid_for)
+        log.warning(
+            "it is valid for only %s, and may be gone before a ferry brings it; write 2h for hours, 2d for days", brief
         )
-        return []
-
-    with Progress(*columns, console=Console(stderr=True)) as progress:
-        progress.add_task("", total=sum(found.size_bytes for found in files) or None)
-        workers = [asyncio.create_task(work(progress)) for _ in range(_AT_ONCE)]
-        try:
-            await asyncio.gather(*workers)
-        finally:
-            stop.set()
-            for worker in workers:
-                worker.cancel()
-            await asyncio.gather(*workers, return_exceptions=True)
-    unchanged = len(files) - len(published)
+    columns = (
+        "{task.description}",
+        BarColumn(),
+        DownloadColumn(binary_units=True),
+        TransferSpeedColumn(),
+        TimeRemainingColumn(),
+    )
+    try:
+        with Progress(*columns, console=Console(stderr=True)) as progress:
+            task = progress.add_task("Sending", total=sum(found.size_bytes for found in files) or None)
+            uploader = Uploader(ground, lambda size_bytes: progress.advance(task, size_bytes))
+            await (publisher := Publisher(operator, uploader, terms)).upload(files)
+            progress.update(task, description="Checking and listing")
+            published = await publisher.commit()
+            progress.update(task, description="Published")
+    except asyncio.CancelledError:
+        log.warning("stopped; run this again to go on, or free its room with `skycache withdraw NAME --unfinished`")
+        raise
+    unchanged, sent = len(files) - len(published), format_size(uploader.sent_bytes)
     summary = {
         "published": sorted(published),
         "unchanged": unchanged,
         "skipped": skipped,
-        "sent_bytes": sum(sent_bytes),
+        "sent_bytes": uploader.sent_bytes,
     }
-    show(
-        arguments,
-        summary,
-        f"{len(published)} published, {unchanged} unchanged, {len(skipped)} skipped; "
-        f"sent {format_size(sum(sent_bytes))}",
-    )
+    text = f"{len(published)} published, {unchanged} unchanged, {len(skipped)} skipped; sent {sent}"
+    if terms:
+        summary["terms"] = terms.model_dump(exclude={"area"}) | {"areas": terms.all_areas}
+    show(arguments, summary, f"{text}\n{_in_words(terms)}" if terms else text)
     return 0

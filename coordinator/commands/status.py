@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import json
+import shlex
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -68,6 +69,8 @@ def _node_notes(node: NodeRow) -> Iterator[str]:
     if (flight := node.flight) and flight.reason and flight.state not in ("starting", "flying", "holding"):
         yield "coming home: " * (flight.state == "returning") + flight.reason
     yield node.problem
+    yield from node.notes
+    yield "it runs the first release, so the fleet's contacts cost more; upgrade it" * node.first_release
     if node.paused_by:
         yield f"stopped by {node.paused_by}"
     if node.track:
@@ -83,10 +86,19 @@ def _node_notes(node: NodeRow) -> Iterator[str]:
             yield f"proposed flight {number} is {_track(track)}"
 
 
+def _missing(view: FleetView) -> str:
+    count, lost = view.missing_masters, view.missing_everywhere
+    names = ", ".join(view.missing) + (f" and {count - len(view.missing):,} more" if count > len(view.missing) else "")
+    cure = f"No other node has {'them' if lost == count else f'{lost:,} of them'} either: publish those again."
+    return f"There is no master copy of {names}. {cure if lost else 'The fleet is bringing them back.'}"
+
+
 def _show_fleet(view: FleetView) -> None:
     print(f"{printable(view.name)}: {view.objects} files, {format_size(view.size_bytes)}; strategy {view.strategy}\n")
     if waiting := [f"Change the battery of {node.name}" for node in view.nodes if node.needs_battery]:
         Console().print(Text("\n".join(waiting), "bold reverse"), end="\n\n")
+    if view.missing_masters:
+        Console().print(Text(printable(_missing(view)), "bold reverse"), end="\n\n", soft_wrap=True)
     print_table(
         ("Node", "Role", "Area", "News", "Store", "Hits", "Users", "Battery", "Flight"), map(_node_cells, view.nodes)
     )
@@ -99,6 +111,11 @@ def _show_fleet(view: FleetView) -> None:
         if area.problem or (not area.reached and area.next_ferry_s is None)
     ]
     notes += [f"{node.name}: {text}" for node in view.nodes for text in _node_notes(node) if text]
+    notes += [
+        f"{row.node}: an unfinished upload of {row.name} holds {row.files:,} files, {format_size(row.size_bytes)}; "
+        f"publish it again to go on, or free it (skycache withdraw {shlex.quote(row.name)} --unfinished)"
+        for row in view.unfinished
+    ]
     if notes:
         print("", *map(printable, notes), sep="\n")
     if view.unmet:
@@ -118,7 +135,8 @@ def _item_cells(item: ItemRow) -> list[str]:
     until = item.valid_until_unix_s and (
         "out of date" if item.lapsed else f"{format_duration(item.valid_until_unix_s - time.time())} left"
     )
-    terms = ", ".join(text for text in ("urgent" * item.urgent, "pinned" * item.pinned, item.area, until) if text)
+    marks = "no master copy" * (not item.has_master), "urgent" * item.urgent, "pinned" * item.pinned
+    terms = ", ".join(text for text in (*marks, *(item.areas or [item.area]), until) if text)
     has = ", ".join(place.area for place in item.whereabouts if place.share == 1)
     return [
         item.name,

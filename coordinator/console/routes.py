@@ -22,10 +22,10 @@ from coordinator.console.base_map import BaseMap, image_type
 from coordinator.console.pictures import Track, profile_of, whole_relief
 from coordinator.console.sessions import SESSION_S, Session, Sessions, TooManyAttempts
 from coordinator.messages import Changed, Terms
-from coordinator.service import operations
+from coordinator.service import operations, publishing
 from coordinator.service.leadership import STANDBY, Leadership
 from coordinator.service.views import fleet_view
-from coordinator.upload import ground_node, upload
+from coordinator.upload import Source, Uploader, ground_node
 from skycache.errors import UserError
 from skycache.protocol.client import FleetClient, new_session
 from skycache.protocol.folder import look_at, read_manifest
@@ -146,7 +146,7 @@ class Console:
             await self._leadership.require_leader(),
             self._leadership.settings.data,
         )
-        operations.require_area(coordinator, terms)
+        understood = publishing.understood(coordinator, terms)
         try:
             name, ground = canonical_name(terms.name), ground_node(fleet_view(coordinator).nodes)
             room_bytes = shutil.disk_usage(folder).free - _FREE_BYTES
@@ -159,17 +159,12 @@ class Console:
                 found = look_at(name, f"/dev/fd/{file.fileno()}")
                 manifest = await asyncio.to_thread(read_manifest, found)
                 async with new_session() as session:
-                    await upload(
-                        FleetClient(session, ground.fleet_url, self._leadership.identity),
-                        found.path,
-                        manifest,
-                        lambda _: None,
-                    )
+                    uploader = Uploader(FleetClient(session, ground.fleet_url, self._leadership.identity))
+                    uploader.after = await coordinator.librarian.latest()
+                    await uploader.send([Source(found.path, manifest)])
         except (UserError, ValueError, OSError, ClientDisconnect) as error:
             raise HTTPException(409, str(error)) from None
-        coordinator.librarian.publish(manifest, terms)
-        coordinator.audit.add(who, "", "published", name)
-        await operations.save(coordinator)
+        await publishing.publish(coordinator, who, [manifest], understood, uploader.after)
         return Changed(names=[name])
 
 
@@ -182,7 +177,8 @@ def add_console(app: FastAPI, leadership: Leadership) -> None:
     pages.get("/console/relief.png")(console.relief)
     pages.post("/console/profile", dependencies=[Depends(console.operator)])(console.profile)
     pages.put("/console/upload")(console.upload)
-    pages.include_router(operations.router(leadership.require_leader, console.operator), prefix="/console/api")
+    for module in (operations, publishing):
+        pages.include_router(module.router(leadership.require_leader, console.operator), prefix="/console/api")
     app.include_router(pages)
     app.mount("/console/static", StaticFiles(directory=_HERE / "static"))
     app.mount("/console/leaflet", StaticFiles(directory=str(resources.files("xstatic.pkg.leaflet") / "data")))

@@ -10,6 +10,7 @@ from coordinator.planning.ferry.timetable import access_of
 from coordinator.planning.placement import auto, bhuyan, geolocation, park, zhong
 from coordinator.planning.placement.base import Strategy, filled, parts_of
 from coordinator.planning.placement.settings import StrategyName, StrategySettings
+from coordinator.planning.rescue import beyond_rescue, rescues
 from coordinator.planning.world import Decision, Part, Placement, World
 
 STRATEGIES: dict[StrategyName, type[Strategy]] = {
@@ -45,7 +46,7 @@ class Planner:
 
     def plan(self, world: World) -> Decision:
         world = with_reach(world)
-        pinned = self._pinned(world)
+        pinned, left_out = self._pinned(world)
         room = {name: max(0, world.nodes[name].room_bytes - bytes_in(world, parts)) for name, parts in pinned.items()}
         rest = (
             replace(
@@ -59,6 +60,7 @@ class Planner:
         service = service_of(rest, self.strategy.tours(rest, ferries)) if world.tours is None else Service(world.tours)
         decision = self.strategy.place(rest, service.tours, access_of(rest, service.tours))
         decision.tours, decision.unreachable = service.tours, world.unreachable
+        decision.rescues, decision.beyond_rescue, decision.left_out = rescues(world), beyond_rescue(world), left_out
         holdings = decision.holdings
         self._relocate(world, decision)
         for name, parts in pinned.items():
@@ -99,22 +101,27 @@ class Planner:
         decision.shortfalls = shortfalls(world, service._replace(tours=tours), decision.sorties)
 
     @staticmethod
-    def _pinned(world: World) -> Placement:
+    def _pinned(world: World) -> tuple[Placement, dict[str, int]]:
         """What an operator has pinned; and before that, last copies, where no ground node has what it should."""
         grounds = world.with_role("ground")
-        at_risk = [
-            item
-            for item in world.items.values()
-            if item.pinned and not any(not item.whole[1] & ~node.holdings.get(item.id, 0) for node in grounds)
-        ]
         wanted = [item for item in world.items.values() if item.pinned or item.urgent]
-        pinned = {}
-        for node in world.nodes.values() if wanted else ():
-            last = [(item.id, node.holdings[item.id]) for item in at_risk if item.id in node.holdings]
-            own = filled((item for item in wanted if node.area and item.area in (None, node.area)), node.room_bytes)
-            if parts := _joined(last, parts_of(own)):
+        at_risk = dict.fromkeys(world.unmastered) | {
+            item.id: None
+            for item in wanted
+            if item.pinned and not any(not item.whole[1] & ~node.holdings.get(item.id, 0) for node in grounds)
+        }
+        pinned, left_out = {}, {}
+        for node in world.nodes.values() if wanted or at_risk else ():
+            last = [(item, node.holdings[item]) for item in at_risk if item in node.holdings and node.role != "ground"]
+            own = [item for item in wanted if node.area and item.is_for(node.area)]
+            fitting = filled(
+                sorted(own, key=lambda item: (not item.urgent, item.urgent * item.size_bytes)), node.room_bytes
+            )
+            if parts := _joined(last, parts_of(fitting)):
                 pinned[node.name] = parts
-        return pinned
+            if node.room_bytes and len(fitting) < len(own):
+                left_out[node.name] = len(own) - len(fitting)
+        return pinned, left_out
 
     def _relocate(self, world: World, decision: Decision) -> None:
         """What moves to a neighbour stays planned here until the neighbour reports it, and only then is dropped."""

@@ -1,16 +1,18 @@
 """A decision, written out as each node's plan. No I/O."""
 
+import bisect
 import heapq
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 
 from coordinator.planning.ferry.timetable import leads_s, period_s, promised_tours
-from coordinator.planning.world import Decision, World
+from coordinator.planning.world import Decision, Part, World
 from skycache.protocol.envelopes import MAX_BODY_CHARACTERS
 from skycache.protocol.plans import Plan
 from skycache.protocol.segments import key_id_of
 
-MAX_HOLDINGS = MAX_BODY_CHARACTERS // 100
 _POPULAR = 500
+_PARTS_CHARACTERS = MAX_BODY_CHARACTERS - (1 << 20)
 
 
 def _significant(value: float) -> float:
@@ -36,10 +38,10 @@ def plans_of(world: World, decision: Decision, wants_popularity: set[str]) -> It
         yield (
             name,
             Plan.model_construct(
-                holdings=tuple(decision.holdings.get(name, ())[:MAX_HOLDINGS]),
+                holdings=tuple(decision.holdings.get(name, ())),
                 firm=decision.firm.get(name, 0),
                 legs={
-                    server.name: tuple(legs[area][: MAX_HOLDINGS // len(areas)])
+                    server.name: tuple(legs[area])
                     for area in areas
                     if area in legs
                     for server in world.servers[area][:1]
@@ -58,11 +60,28 @@ def plans_of(world: World, decision: Decision, wants_popularity: set[str]) -> It
         )
 
 
+def in_one_envelope(plan: Plan, rescues: Sequence[Part]) -> tuple[Plan, int]:
+    """For the first release, which knows no pages. Gives how many items had to be left out."""
+    room, left_out = _PARTS_CHARACTERS, 0
+
+    def fitting(parts: Sequence[Part], share: float) -> tuple[Part, ...]:
+        nonlocal room, left_out
+        totals = list(itertools.accumulate(41 + mask.bit_length() // 4 for _, mask in parts))
+        count = bisect.bisect(totals, share * room)
+        room, left_out = room - (totals[count - 1] if count else 0), left_out + len(parts) - count
+        return tuple(parts[:count])
+
+    legs = {node: fitting(parts, 0.5 / len(plan.legs)) for node, parts in plan.legs.items()}
+    lists = {"drops": fitting(plan.drops, 0.1), "holdings": fitting((*rescues, *plan.holdings), 1)}
+    return plan.model_copy(update={"legs": legs, "firm": plan.firm + len(rescues), **lists}), left_out
+
+
 def gist(plan: Plan) -> int:
     """Equal for plans that differ only in the order of their holdings, which is no reason to send one."""
     legs: Mapping[str, frozenset[object]] = {node: frozenset(parts) for node, parts in plan.legs.items()}
     rest = (
         plan.relayed,
+        plan.all_upgraded,
         plan.area,
         plan.ferry_period_s,
         plan.serves,

@@ -24,6 +24,10 @@ class Item(NamedTuple):
     area: str | None = None
     urgent: bool = False
     pinned: bool = False
+    other_areas: tuple[str, ...] = ()  # that it is for, as well as `area`
+
+    def is_for(self, area: str | None) -> bool:
+        return self.area in (None, area) or area in self.other_areas
 
     @property
     def whole(self) -> Part:
@@ -179,6 +183,7 @@ class World:
     access: Mapping[str, Sequence[Access]] | None = None  # likewise, where links and tours do not tell it
     charts: Charts | None = None  # None: the ground is flat, and nothing is in the way
     unreachable: Mapping[str, str] = field(default_factory=dict)  # by area, why no ferry can fly there
+    unmastered: Mapping[str, int] = field(default_factory=dict)  # by id, the segments that no ground node has
 
     @cached_property
     def demand(self) -> Estimate:
@@ -233,6 +238,9 @@ class Decision:
     firm: dict[str, int] = field(default_factory=dict)
     legs: dict[str, Placement] = field(default_factory=dict)  # by ferry, then by the area that it is nearing
     drops: Placement = field(default_factory=dict)
+    rescues: Placement = field(default_factory=dict)  # what each is to fetch for want of a master copy
+    beyond_rescue: int = 0  # items with no master copy that the nodes cannot make whole
+    left_out: dict[str, int] = field(default_factory=dict)  # by node: pinned and urgent items that it has no room for
     tours: Sequence[Tour] = ()
     sorties: Sequence[Sortie] = ()  # each ferry's in the order of flying
     groups: Sequence[tuple[str, ...]] = ()  # the areas that share a sortie; with any, the first tour stands for those

@@ -1,6 +1,7 @@
 """The coordinator's HTTP routes. A standby answers them all with 503, except its health and metrics."""
 
 import time
+from functools import partial
 from typing import Annotated
 from urllib.parse import urlsplit
 
@@ -10,15 +11,17 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from starlette.middleware.body_limit import RequestBodyLimitMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from coordinator.service import operations
+from coordinator.service import operations, publishing
 from coordinator.service.leader import Coordinator, now_s
 from coordinator.service.leadership import STANDBY, Leadership
 from coordinator.service.metrics import FleetCollector
 from coordinator.service.state.database import Deposed
-from skycache.protocol import exchange
+from skycache.protocol import exchange, reconcile
 from skycache.protocol.envelopes import Hello, Welcome
 from skycache.protocol.guard import Caller, Guard, caller_with
 from skycache.protocol.mailbag import FROM_AUTHORITY
+from skycache.protocol.reconcile import Parcel
+from skycache.protocol.topics import owner_of
 from skycache.runtime.daemon import listen_for
 from skycache.runtime.server import api
 
@@ -67,23 +70,36 @@ def make_api(leadership: Leadership) -> FastAPI:
     async def trade(hello: Hello, caller: Node, coordinator: Leader) -> Response:
         """Give reports, and take plans, orders and listings."""
         coordinator.fleet[caller.name].direct_s = now_s()
-        welcome = exchange.answer(
-            coordinator.mailbag, hello, now_s(), lambda each: coordinator.suits(caller.name, each), FROM_AUTHORITY
+        mailbag, suits = coordinator.mailbag, partial(coordinator.suits, caller.name)
+        welcome, own = exchange.answer(mailbag, hello, now_s(), suits, FROM_AUTHORITY), dict[str, object]()
+        if hello.topics_mark is None:
+            welcome = exchange.joined(
+                welcome, exchange.answer(coordinator.archive, hello, now_s(), suits, FROM_AUTHORITY)
+            )
+            coordinator.announce_topics()
+        else:
+            changed = coordinator.topics_for(caller.name, exchange.topics_mark(mailbag.run, hello))
+            own = {"topics": changed, "topics_mark": coordinator.topics.mark}
+        text = welcome.model_copy(update={"unix_s": round(time.time(), 1), **own}).model_dump_json(
+            exclude_defaults=True
         )
-        text = welcome.model_copy(update={"unix_s": round(time.time(), 1)}).model_dump_json(exclude_defaults=True)
         return Response(text, media_type="application/json")
 
     @app.post("/v1/listen")
     async def listen(hello: Hello, caller: Node, coordinator: Leader, request: Request) -> bool:
         """Answers true as soon as an exchange would bring news, and otherwise false after half a minute."""
-        node, cursor = coordinator.fleet[caller.name], hello.cursor
+        node, suits = coordinator.fleet[caller.name], partial(coordinator.suits, caller.name)
+        cursors, mark = [hello.cursor, hello.cursor], hello.topics_mark
 
         def has_news() -> bool:
-            nonlocal cursor
-            page, cursor = coordinator.mailbag.since(
-                cursor, lambda each: coordinator.suits(caller.name, each), FROM_AUTHORITY
-            )
-            return bool(page) or leadership.leader is not coordinator
+            nonlocal mark
+            page, cursors[0] = coordinator.mailbag.since(cursors[0], suits, FROM_AUTHORITY)
+            if mark is None:
+                archived, cursors[1] = coordinator.archive.since(cursors[1], suits, FROM_AUTHORITY)
+                return bool(page or archived) or leadership.leader is not coordinator
+            topics, mark = coordinator.topics_for(caller.name, mark), coordinator.topics.mark
+            is_ours = any(not owner_of(topic) or topic.startswith("plan/") for topic in topics)
+            return bool(page) or is_ours or leadership.leader is not coordinator
 
         node.direct_s = now_s()
         node.listening += 1
@@ -91,6 +107,13 @@ def make_api(leadership: Leadership) -> FastAPI:
             return await listen_for(has_news, request.receive, coordinator.news, coordinator.mail[caller.name])
         finally:
             node.listening -= 1
+
+    @app.post("/v1/reconcile", response_model=Parcel, name="reconcile")
+    async def level(parcel: Parcel, caller: Node, coordinator: Leader) -> Response:
+        """One round of bringing two archives level."""
+        answer = reconcile.answer(coordinator.archive, parcel, now_s())
+        coordinator.announce_topics()
+        return Response(answer.model_dump_json(exclude_defaults=True), media_type="application/json")
 
     @app.get("/targets")
     async def targets(coordinator: Leader) -> list[dict[str, object]]:
@@ -105,7 +128,8 @@ def make_api(leadership: Leadership) -> FastAPI:
             and (address := _address(node.status.fleet_url))
         ]
 
-    app.include_router(operations.router(leadership.require_leader, _operator), prefix="/v1")
+    for module in (operations, publishing):
+        app.include_router(module.router(leadership.require_leader, _operator), prefix="/v1")
     return app
 
 

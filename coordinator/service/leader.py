@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 import itertools
 import logging
+import sqlite3
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,10 +17,11 @@ from coordinator.movement.controller import Controller
 from coordinator.movement.records import FORMAT, Records
 from coordinator.planning.ferry.loading import lacking
 from coordinator.planning.planner import Planner
-from coordinator.planning.plans import gist, plans_of
 from coordinator.planning.world import Decision, World
+from coordinator.service.clock_steps import ClockReading
 from coordinator.service.dispatch import Dispatch
 from coordinator.service.library import Librarian
+from coordinator.service.plan_writer import Change, PlanWriter
 from coordinator.service.state.audit import Audit
 from coordinator.service.state.database import ENVELOPES, MEMOS, TROUBLE, Database, Deposed
 from coordinator.service.state.fleet import Fleet
@@ -28,11 +30,14 @@ from coordinator.settings import CoordinatorSettings, Station
 from skycache.errors import UserError
 from skycache.geo.terrain import Terrain
 from skycache.geo.terrain_files import read_terrain, terrain_files
+from skycache.protocol.archive import Archive
 from skycache.protocol.cards import ENVELOPE
-from skycache.protocol.envelopes import KINDS, Envelope, Kind
+from skycache.protocol.envelopes import KINDS, Envelope, Kind, Summary
 from skycache.protocol.keys import Identity
 from skycache.protocol.mailbag import FROM_AUTHORITY, Held, Mailbag
-from skycache.protocol.plans import TIMETABLE, Listing, Order, Plan, Timetable
+from skycache.protocol.plans import TIMETABLE, Listing, Order, Timetable
+from skycache.protocol.topics import Topics, is_archived, owner_of, topic_of
+from skycache.protocol.voids import Void
 from skycache.runtime.daemon import Signal, Tasks
 
 log = logging.getLogger(__name__)
@@ -40,18 +45,19 @@ log = logging.getLogger(__name__)
 REPORT_CHARACTERS = 2 << 30
 SETTLING_S = 3  # at a start, so that the fleet can say what it already has before anything is decided
 _ADDRESSED: tuple[Kind, ...] = ("order", "plan")
-_RECORDS = "desk"  # their key in the database
+_RECORDS, _CLOCK, _DEAD = "desk", "clock", "dead listings"  # their keys in the database
 _TICK_S = 0.5
 _TIMETABLE_S = 2
 _AT_ONCE = 20  # nodes, before reports get their turn
-_OFFERS_AT_ONCE = 200
+_KEPT_AT_ONCE = 200
+_VOIDING_S = 5
 _PLANNING_SHARE = 0.25  # of the time, at most
 
 now_s = time.monotonic
 
 
 def _is_addressed(envelope: Envelope) -> bool:
-    return envelope.kind in _ADDRESSED and envelope.key != TIMETABLE
+    return envelope.kind in _ADDRESSED and envelope.key != TIMETABLE and not is_archived(envelope.slot)
 
 
 class Coordinator:
@@ -59,7 +65,9 @@ class Coordinator:
         self.database = database
         self.mailbag = Mailbag(identity, REPORT_CHARACTERS)
         self.fleet, self.audit = Fleet(self.mailbag), Audit(database)
-        self.librarian = Librarian(partial(self.post, "listing"))
+        self.archive, self.topics = Archive(sqlite3.connect(":memory:", isolation_level=None), self.mailbag), Topics()
+        self.fleet.read(self.archive)
+        self.librarian, self.plan_writer = Librarian(self.archive, self._issue), PlanWriter(self.archive)
         self.dispatch = Dispatch(
             settings, self.fleet, Controller(Records(), self._order, self.audit.add), self.stations
         )
@@ -71,8 +79,11 @@ class Coordinator:
         self.planning_s = 0.0
         self.plans_issued = 0
         self._surveyor, self._planner = Surveyor(settings), Planner(settings.planner)
-        self._gists: dict[str, tuple[int, int]] = {}
-        self._stored_records = ""
+        self._clock = ClockReading.now(self.librarian.last_number)
+        self._stored: dict[str, str] = {}
+        self._stored_dead = 0
+        self._saved_ahead: Envelope | None = None
+        self._is_issuing = False
         self._timetable_due_s = 0.0
         self._is_plan_stale = asyncio.Event()
         self._ferry_states: list[object] = []
@@ -81,7 +92,8 @@ class Coordinator:
         self._direct: set[str] = set()
         self._carriers: set[str] = set()
         self.apply(settings)
-        self.mailbag.on_change += [self.librarian.open, self._announce]
+        self.mailbag.on_change.append(self._announce)
+        self.mailbag.on_dismissal.append(self.archive.forget)
 
     @property
     def terrain(self) -> Terrain | None:
@@ -97,35 +109,48 @@ class Coordinator:
         self._stations = {station.name: station for station in settings.node}
 
     async def load(self) -> None:
+        memos = {name: value async for rows in self.database.rows(MEMOS) for name, value in rows}
+        clock = ClockReading.model_validate_json(memos.get(_CLOCK, "{}"))
         stored: dict[Kind, list[tuple[Envelope, float]]] = {kind: [] for kind in KINDS}
+        unix_s = time.time() - clock.step_s(self._clock)  # by the clock that dated the rows
         async for rows in self.database.rows(ENVELOPES):
-            for _, text, unix_s in rows:
+            for _, text, saved_unix_s in rows:
                 envelope = ENVELOPE.validate_json(text)
-                stored[envelope.kind].append((envelope, max(0, time.time() - unix_s)))
+                stored[envelope.kind].append((envelope, max(0, unix_s - saved_unix_s)))
         if stored["member"] and not self.mailbag.is_genuine(stored["member"][0][0]):
             raise UserError("the database belongs to a fleet with other keys; use its key, or another database")
         for count, (envelope, since_s) in enumerate(pair for kind in KINDS for pair in stored[kind]):
             # As if received now: an order's date must never run ahead of its addressee's clock.
-            self.mailbag.keep(replace(envelope, age_s=envelope.age_s + since_s), now_s())
+            bag = self.archive if is_archived(envelope.slot) else self.mailbag
+            bag.keep(replace(envelope, age_s=envelope.age_s + since_s), now_s())
             if count % 1000 == 0:
                 await asyncio.sleep(0)
-        self.mailbag.on_change.append(self._save)
-        self.mailbag.on_removal.append(lambda envelope: self.database.note(ENVELOPES, envelope.slot, None))
-        memos = {name: value async for rows in self.database.rows(MEMOS) for name, value in rows}
+        self.mailbag.on_change.append(lambda envelope: self._save(self.mailbag.at(envelope.slot)))
+        self.archive.on_change.append(lambda held, _: self._save(held))
+        for removals in (self.mailbag.on_removal, self.archive.on_removal):
+            removals.append(lambda envelope: self.database.note(ENVELOPES, envelope.slot, None))
+        self.librarian.dead.update(Void.model_validate_json(memos.get(_DEAD, "{}")).numbers())
         records = Records.model_validate_json(memos.get(_RECORDS, "{}"))
         if records.format > FORMAT:
             raise UserError("the database was written by a newer Skycache; upgrade this one")
         self.dispatch.controller.records = records.model_copy(update={"format": FORMAT})
         await self.audit.load()
         self.enrol(self.mailbag.identity)
+        self._clock = (
+            clock
+            if clock.boot == self._clock.boot and memos.get(_CLOCK)
+            else ClockReading.now(self.librarian.last_number)
+        )
+        await self._notice_the_clock()
+        self.announce_topics()
 
     def enrol(self, identity: Identity) -> None:
         for card in (identity.card, *identity.roster):
             self.mailbag.receive(card, now_s())
 
-    def _save(self, envelope: Envelope) -> None:
-        if held := self.mailbag.at(envelope.slot):
-            self.database.note(ENVELOPES, envelope.slot, partial(self._row, held))
+    def _save(self, held: Held | None) -> None:
+        if held and held.envelope is not self._saved_ahead:
+            self.database.note(ENVELOPES, held.envelope.slot, partial(self._row, held))
 
     @staticmethod
     def _row(held: Held) -> tuple[str, str, float]:
@@ -138,8 +163,40 @@ class Coordinator:
         elif envelope.kind in FROM_AUTHORITY:
             self.news.send()
 
+    def announce_topics(self) -> None:
+        """Not in the middle of a publication, so that no node sets out with half of it."""
+        if self._is_issuing:
+            return
+        for topic, summary in self.archive.changed_topics().items():
+            self.topics[topic] = summary
+            if not (owner := owner_of(topic)):
+                self.news.send()
+            elif topic.startswith("plan/"):
+                for name in (owner, *(() if owner in self._direct else self._carriers)):
+                    self.mail[name].send()
+
+    async def _issue(self, envelopes: Sequence[Envelope]) -> None:
+        """They are saved in one transaction before any node can hear of them, so a crash leaves all or none."""
+        if not self.database.leads:
+            raise Deposed
+        signed_s = now_s()
+        for envelope in envelopes:
+            self._save(Held(envelope, 0, signed_s))
+        with contextlib.suppress(*TROUBLE):  # a withdrawal goes out all the same, and the operator is told
+            await self.save()
+        self._is_issuing = True
+        try:
+            for count, envelope in enumerate(envelopes, 1):
+                self._saved_ahead = envelope
+                self.archive.keep(envelope, signed_s)
+                if count % _KEPT_AT_ONCE == 0:
+                    await asyncio.sleep(0)
+        finally:
+            self._is_issuing = False
+            self.announce_topics()
+
     def post(self, kind: Kind, key: str, body: str) -> int:
-        """Everything that the coordinator signs passes here, and only while it leads."""
+        """The coordinator signs only while it leads."""
         if not self.database.leads:
             raise Deposed
         return self.mailbag.post(kind, key, body, now_s()).number
@@ -157,17 +214,34 @@ class Coordinator:
 
     def suits(self, caller: str, envelope: Envelope) -> bool:
         """A node is given others' plans and orders only if it might be their way to them."""
+        if is_archived(envelope.slot):
+            return self._suits_topic(caller, topic_of(envelope))
         is_ours = not _is_addressed(envelope) or envelope.key == caller
         return is_ours or (caller in self._carriers and envelope.key not in self._direct)
 
+    def _suits_topic(self, caller: str, topic: str) -> bool:
+        if (owner := owner_of(topic)) in ("", caller):
+            return True
+        roles = {member.role for name in (owner, caller) if (member := self.mailbag.member(name))}
+        return (
+            topic.startswith("plan/") and caller in self._carriers and owner not in self._direct and roles != {"ferry"}
+        )
+
+    def topics_for(self, caller: str, mark: int) -> dict[str, Summary]:
+        return self.topics.since(mark, partial(self._suits_topic, caller))
+
     def start(self, tasks: Tasks) -> None:
-        for work in (self._keep_planning, self._keep_dispatching, self._keep_saving):
+        for work in (self._keep_planning, self._keep_dispatching, self._keep_saving, self._keep_the_catalogue):
             tasks.keep_up(work)
 
     async def save(self) -> None:
-        if (text := self.dispatch.controller.records.model_dump_json(exclude_defaults=True)) != self._stored_records:
-            self._stored_records = text
-            self.database.note(MEMOS, _RECORDS, lambda: (_RECORDS, text))
+        records = self.dispatch.controller.records.model_dump_json(exclude_defaults=True)
+        memos = {_RECORDS: records, _CLOCK: self._clock.model_dump_json()}
+        if self._stored_dead != len(self.librarian.dead):
+            self._stored_dead, memos[_DEAD] = len(self.librarian.dead), Void.of(self.librarian.dead).model_dump_json()
+        for name, text in memos.items() - self._stored.items():
+            self._stored[name] = text
+            self.database.note(MEMOS, name, partial(tuple, (name, text)))
         await self.database.flush()
 
     async def _keep_saving(self) -> None:
@@ -192,7 +266,6 @@ class Coordinator:
                 self._notice_ferries()
                 self._tell_the_times(began_s)
                 busy_s = now_s() - began_s
-                await self._take_offers()
                 await asyncio.sleep(max(_TICK_S, 20 * busy_s))
 
     def _notice_ferries(self) -> None:
@@ -227,17 +300,39 @@ class Coordinator:
         self._direct, self._carriers = direct, carriers
         for name, kind in itertools.product(away, _ADDRESSED):
             self.mailbag.offer_again(kind, name)
+        for topic in (f"plan/{name}" for name in away):
+            self.topics[topic] = self.topics[topic]
         for name in carriers if away else ():
             self.mail[name].send()
 
-    async def _take_offers(self) -> None:
-        for node in list(self.fleet.nodes.values()):
-            offer, node.offer = node.offer, None
-            for count, manifest in enumerate(offer.manifests if offer else ()):
-                if self.librarian.catalogue.would_take(manifest, node.name):
-                    self.librarian.publish(manifest, None, node.name)
-                if count % _OFFERS_AT_ONCE == 0:
-                    await asyncio.sleep(0)
+    async def _keep_the_catalogue(self) -> None:
+        await asyncio.sleep(SETTLING_S)
+        with contextlib.suppress(Deposed):
+            for tick in itertools.count():
+                await self._notice_the_clock()
+                for node in list(self.fleet.nodes.values()):
+                    offer, node.offer = node.offer, None
+                    if offer and offer.manifests:
+                        await self.librarian.take_offer(offer.manifests, node.name)
+                if tick * _TICK_S % _VOIDING_S == 0:
+                    await self._void_old_withdrawals()
+                await asyncio.sleep(_TICK_S)
+
+    async def _notice_the_clock(self) -> None:
+        clock = ClockReading.now(self._clock.after_listing)
+        if step_s := self._clock.step_s(clock):
+            log.warning(
+                "this computer's date has been changed by %.0f s; notices keep the time that they had left", step_s
+            )
+            self._clock = clock
+            await self.librarian.shift_dates(round(step_s), clock.after_listing)
+
+    async def _void_old_withdrawals(self) -> None:
+        """The first release knows no voids, so it needs every withdrawal by name."""
+        nodes = [(station.role, self.fleet[station.name]) for station in self.stations()]
+        grounds = [node for role, node in nodes if role == "ground"]
+        if all(not node.status or node.status.protocol > 1 for _, node in nodes):
+            await self.librarian.void_old_withdrawals(lambda each: any(node.held(each) for node in grounds), now_s())
 
     async def _keep_planning(self) -> None:
         await asyncio.sleep(SETTLING_S + _TICK_S / 2)
@@ -255,6 +350,7 @@ class Coordinator:
         began_s, dispatch = now_s(), self.dispatch
         seen: list[Seen] = []
         for station in list(self.stations()):
+            self.plan_writer.recall(station.name)
             place, is_lost = (dispatch.area_of(station), dispatch.home_of(station)), dispatch.is_lost(station, began_s)
             seen.append(
                 Seen.of(
@@ -271,29 +367,27 @@ class Coordinator:
         listings = self.librarian.catalogue.listings()
         held = {each.envelope.key: each.envelope for each in self.mailbag.all_of("plan")}
         world, decision, progress, changed = await asyncio.to_thread(self._decide, seen, listings, held, began_s)
-        for count, (name, (new_gist, body)) in enumerate(changed.items()):
+        for count, change in enumerate(changed, 1):
+            if not self.database.leads:
+                raise Deposed
             # Together, so that nobody sees one plan's progress beside another's number.
-            self._gists[name], self.progress[name] = (
-                (self.post("plan", name, body), new_gist),
-                progress.get(name, (0, 0)),
-            )
+            self.plan_writer.post_pages(change, now_s())
+            if change.head:
+                self.plan_writer.posted_head(change, self.post("plan", change.name, change.head))
+            self.progress[change.name] = progress.get(change.name, (0, 0))
             self.plans_issued += 1
-            if count % _AT_ONCE == _AT_ONCE - 1:
+            self.announce_topics()
+            if count % _AT_ONCE == 0 or change.pages:
                 await asyncio.sleep(0)
         self.world, dispatch.decision, self.progress = world, decision, progress
         self.planning_s = now_s() - began_s
 
     def _decide(
         self, seen: list[Seen], listings: list[Listing], held: dict[str, Envelope], at_s: float
-    ) -> tuple[World, Decision, dict[str, tuple[int, int]], dict[str, tuple[int, str]]]:
+    ) -> tuple[World, Decision, dict[str, tuple[int, int]], list[Change]]:
         """Blocks. Gives only the plans that differ from those held, which may be a former coordinator's."""
         world = self._surveyor.world(seen, listings, self.librarian.catalogue, at_s, self.dispatch.charts)
-        decision, changed = self._planner.plan(world), {}
+        decision = self._planner.plan(world)
         progress = {name: (len(parts), len(lacking(world, name, parts))) for name, parts in decision.holdings.items()}
-        wants_popularity = {node.name for node in seen if node.status and node.status.policy.startswith("priority")}
-        for name, plan in plans_of(world, decision, wants_popularity):
-            if (old := held.get(name)) and self._gists.get(name, (0, 0))[0] != old.number:
-                self._gists[name] = old.number, gist(Plan.model_validate_json(old.body))
-            if not old or self._gists[name][1] != gist(plan):
-                changed[name] = gist(plan), plan.model_dump_json(exclude_defaults=True)
-        return world, decision, progress, changed
+        statuses = {node.name: node.status for node in seen if node.status}
+        return world, decision, progress, list(self.plan_writer.changes(world, decision, statuses, held))

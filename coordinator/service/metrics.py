@@ -29,6 +29,9 @@ _GAUGES = {
     "store_used_bytes": "As reported",
     "store_capacity_bytes": "As reported",
     "store_writable": "As reported",
+    "store_unreadable_files": "As reported",
+    "unfinished_upload_bytes": "Master copies that no listing names",
+    "left_out_objects": "Pinned, urgent or planned objects that its store or its plan has no room for",
     "users": "As reported",
     "user_limit": "As reported",
     "wants": "As reported",
@@ -58,6 +61,8 @@ class FleetCollector(Collector):
         yield CounterMetricFamily(
             "skycache_plans_issued", "Plans signed since this coordinator began to lead", coordinator.plans_issued
         )
+        missing = len(coordinator.world.unmastered) if coordinator.world else 0
+        yield GaugeMetricFamily("skycache_missing_masters", "Published files that no ground node holds whole", missing)
         yield GaugeMetricFamily("skycache_moves_awaiting_approval", "Moves that wait for an operator", proposals)
         yield GaugeMetricFamily(
             "skycache_rejected_envelopes",
@@ -76,6 +81,7 @@ class FleetCollector(Collector):
             )
             for name in _COUNTERS
         }
+        left_out = coordinator.dispatch.decision.left_out if coordinator.dispatch.decision else {}
         for station in coordinator.stations():
             node = coordinator.fleet[station.name]
             if not (status := node.status):
@@ -87,6 +93,9 @@ class FleetCollector(Collector):
                 "store_used_bytes": status.used_bytes,
                 "store_capacity_bytes": status.capacity_bytes,
                 "store_writable": 1 - status.figures.get("store_faulty", 0),
+                "store_unreadable_files": status.unreadable_files,
+                "unfinished_upload_bytes": sum(each.size_bytes for each in status.unfinished),
+                "left_out_objects": left_out.get(node.name, 0) + coordinator.plan_writer.cut.get(node.name, 0),
                 "users": status.users,
                 "user_limit": status.user_limit,
                 "wants": len(node.wants),

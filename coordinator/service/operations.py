@@ -1,6 +1,5 @@
-"""What an operator can do. The signed API and the console both offer these routes, behind their own doors."""
+"""What an operator can see and order. The signed API and the console both offer these routes."""
 
-import unicodedata
 from collections.abc import Awaitable, Callable
 from typing import Annotated
 
@@ -14,24 +13,12 @@ from coordinator.messages import (
     LibraryView,
     Outcome,
     Outcomes,
-    Publication,
-    Revision,
     Revocation,
-    Terms,
-    Withdrawal,
 )
 from coordinator.movement.controller import Refused
 from coordinator.service.leader import Coordinator, now_s
 from coordinator.service.state.database import TROUBLE
 from coordinator.service.views import fleet_view, library_view
-
-
-def require_area(coordinator: Coordinator, terms: Terms | None) -> None:
-    areas = {area.name for area in coordinator.settings.area} | set(
-        filter(None, map(coordinator.dispatch.area_of, coordinator.stations()))
-    )
-    if terms and terms.area and terms.area not in areas:
-        raise HTTPException(404, f"there is no area {terms.area}; the areas are {', '.join(sorted(areas)) or 'none'}")
 
 
 async def save(coordinator: Coordinator) -> None:
@@ -86,43 +73,6 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
     async def audit(coordinator: Leader, count: Annotated[int, Query(ge=1, le=20_000)] = 200) -> list[Entry]:
         """The newest first."""
         return list(coordinator.audit.entries)[: -count - 1 : -1]
-
-    @routes.post("/publish")
-    async def publish(publication: Publication, coordinator: Leader, who: Operator) -> Changed:
-        """List files whose segments a ground node has been sent."""
-        require_area(coordinator, publication.terms)
-        names = [m.name for m in publication.manifests if coordinator.librarian.publish(m, publication.terms)]
-        if names:
-            coordinator.audit.add(who, "", "published", names[0] + (f" and {len(names) - 1} more" if names[1:] else ""))
-        await save(coordinator)
-        return Changed(names=names)
-
-    def existing(coordinator: Coordinator, name: str) -> list[str]:
-        if not (names := coordinator.librarian.names_under(unicodedata.normalize("NFC", name))):
-            raise HTTPException(
-                404, f"nothing is published as {name!r:.100}; `skycache status --library` lists what is"
-            )
-        return names
-
-    @routes.post("/revise")
-    async def revise(revision: Revision, coordinator: Leader, who: Operator) -> Changed:
-        """Change an item's area, urgency or validity."""
-        require_area(coordinator, revision.terms)
-        names = existing(coordinator, revision.name)
-        for listing in filter(None, map(coordinator.librarian.catalogue.named, names)):
-            assert listing.manifest
-            coordinator.librarian.publish(listing.manifest, revision.terms, listing.library)
-        coordinator.audit.add(who, "", "revised", revision.name)
-        await save(coordinator)
-        return Changed(names=names)
-
-    @routes.post("/withdraw")
-    async def withdraw(withdrawal: Withdrawal, coordinator: Leader, who: Operator) -> Changed:
-        """Take an item, or a folder, off every node."""
-        names = [name for name in existing(coordinator, withdrawal.name) if coordinator.librarian.withdraw(name)]
-        coordinator.audit.add(who, "", "withdrew", withdrawal.name)
-        await save(coordinator)
-        return Changed(names=names)
 
     @routes.post("/command")
     async def command(command: Command, coordinator: Leader, who: Operator) -> Outcomes:

@@ -2,6 +2,8 @@
 
 import heapq
 import time
+from collections.abc import Iterator
+from itertools import islice
 
 from coordinator.messages import (
     AreaRow,
@@ -9,6 +11,7 @@ from coordinator.messages import (
     ItemRow,
     LibraryView,
     NodeRow,
+    UnfinishedRow,
     UnmetRow,
     Whereabouts,
 )
@@ -20,9 +23,12 @@ from skycache.geo.costs import Costs
 from skycache.geo.places import Position
 from skycache.protocol.manifest import Manifest
 from skycache.protocol.plans import Listing, Route
+from skycache.protocol.reports import Status
+from skycache.protocol.segments import key_id_of
 from skycache.protocol.tracks import track
 
 _UNMET = 50
+_MISSING = 10
 
 
 def _track(route: Route | None) -> list[Position]:
@@ -33,6 +39,20 @@ def _next_takeoff_s(coordinator: Coordinator, name: str, now: float) -> float | 
     sorties = coordinator.dispatch.decision.sorties if coordinator.dispatch.decision else ()
     booked_s = [each.takeoff_s - now for each in sorties if each.ferry == name and each.is_firm and not each.order]
     return max(0, round(booked_s[0])) if booked_s else None
+
+
+def _notes(coordinator: Coordinator, name: str, status: Status) -> Iterator[str]:
+    decision = coordinator.dispatch.decision
+    if count := status.unreadable_files:
+        yield f"it cannot read {count:,} of its files, and keeps them; check their owner and its card"
+    if count := decision.left_out.get(name, 0) if decision else 0:
+        yield f"it has no room for {count:,} pinned or urgent files; raise its capacity, or pin less"
+    if count := coordinator.plan_writer.cut.get(name, 0):
+        yield f"{count:,} files are left out of its plan, which the first release takes in one piece; upgrade it"
+    if count := int(status.figures.get("dropped_reports", 0)):
+        yield f"it had no room for {count:,} reports, so the planner may know too little"
+    if count := int(status.figures.get("dropped_wants", 0)):
+        yield f"{count:,} unmet requests gave way to those that more phones made"
 
 
 def _node_row(coordinator: Coordinator, station: Station, now: float) -> NodeRow:
@@ -65,6 +85,8 @@ def _node_row(coordinator: Coordinator, station: Station, now: float) -> NodeRow
             "requests": int(requests),
             "hit_ratio": hits / requests if requests else None,
             "plan_followed": status.plan_number,
+            "first_release": status.protocol == 1,
+            "notes": list(_notes(coordinator, station.name, status)),
         }
     known: dict[str, object] = {
         "name": station.name,
@@ -159,18 +181,24 @@ def fleet_view(coordinator: Coordinator) -> FleetView:
             unmet[want.name] = UnmetRow(
                 name=want.name, askers=old.askers + want.askers, areas=[*old.areas, node.area or node.name]
             )
-    sizes = [manifest.size_bytes for _, manifest in coordinator.librarian.catalogue]
+    catalogue, unmastered = coordinator.librarian.catalogue, world.unmastered if world else {}
+    missing = (catalogue.keyed(key).name for key in map(key_id_of, unmastered) if catalogue.number(key))
+    statuses = ((node.name, coordinator.fleet[node.name].status) for node in nodes)
     return FleetView(
         name=settings.name,
         strategy=settings.planner.strategy,
         unix_s=time.time(),
-        objects=len(sizes),
-        size_bytes=sum(sizes),
+        objects=catalogue.files,
+        size_bytes=catalogue.size_bytes,
         nodes=sorted(nodes, key=lambda node: node.name),
         areas=areas,
         unmet=heapq.nlargest(_UNMET, unmet.values(), key=lambda row: row.askers),
         fence=settings.flight.fence if settings.flight else (),
         margin_m=settings.flight.margin_m if settings.flight else 0,
+        missing_masters=len(unmastered),
+        missing=sorted(islice(missing, _MISSING)),
+        missing_everywhere=coordinator.dispatch.decision.beyond_rescue if coordinator.dispatch.decision else 0,
+        unfinished=[UnfinishedRow(node=name, **dict(each)) for name, own in statuses if own for each in own.unfinished],
     )
 
 
@@ -178,7 +206,7 @@ def _item_row(coordinator: Coordinator, listing: Listing, manifest: Manifest, pl
     world, fleet, decision = coordinator.world, coordinator.fleet, coordinator.dispatch.decision
     whereabouts = []
     for area, near in world.hops.items() if world else ():
-        if listing.area in (None, area):
+        if listing.is_for(area):
             held = 0
             for name in near:
                 held |= fleet[name].held(manifest.id)
@@ -198,6 +226,8 @@ def _item_row(coordinator: Coordinator, listing: Listing, manifest: Manifest, pl
         lapsed=has_lapsed(listing),
         requests=requests,
         whereabouts=whereabouts,
+        areas=listing.all_areas,
+        has_master=not world or manifest.id not in world.unmastered,
         **terms,
     )
 

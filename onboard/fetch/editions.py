@@ -1,70 +1,65 @@
 """Which version of each published name this node may show, and moving from one version to the next."""
 
-from onboard.clock import WallClock, now_s
+from onboard.clock import WallClock
 from onboard.fetch.need import Need
 from onboard.fetch.supply import Supply
+from onboard.mesh.catalogue import Catalogue, Line
+from onboard.rules import validity
 from onboard.store.copy import Copy
-from skycache.protocol.mailbag import Mailbag
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.plans import PLAUSIBLE_UNIX_S, Listing
+from skycache.protocol.plans import Listing
 from skycache.protocol.segments import indices, key_id, key_id_of
 from skycache.runtime.daemon import Tasks
 
 
 class Editions:
-    def __init__(self, supply: Supply, wall: WallClock, tasks: Tasks) -> None:
-        self.catalogue = supply.store.catalogue
-        self.mailbag: Mailbag | None = None
-        self.uploading: dict[str, str] = {}  # by key id, the version that an operator is sending
-        self.is_loading = True
+    def __init__(self, supply: Supply, wall: WallClock, tasks: Tasks, *, takes_uploads: bool) -> None:
+        self.catalogue = Catalogue()
         self._supply, self._store, self._library = supply, supply.store, supply.holdings.library
-        self._wall, self._tasks = wall, tasks
+        self._wall, self._tasks, self._takes_uploads = wall, tasks, takes_uploads
 
-    def age_s(self, listing: Listing) -> float:
-        """The carriers' count needs no clock, but misses time spent switched off. So take the larger."""
-        held = self.mailbag.get("listing", key_id(listing.name)) if self.mailbag else None
-        unix_s = self._wall.unix_s()
-        dated_s = unix_s - listing.published_unix_s if unix_s and listing.published_unix_s > PLAUSIBLE_UNIX_S else 0
-        return max(dated_s, held.age_s(now_s()) if held else 0)
+    def _clocks(self, line: Line) -> tuple[Listing, float, float | None]:
+        return line.listing, max(0, self._store.run_s() - line.born_s), self._wall.fleet_unix_s()
 
-    def has_lapsed(self, listing: Listing) -> bool:
-        until_s = listing.valid_until_unix_s
-        return until_s is not None and listing.published_unix_s + self.age_s(listing) > until_s
+    def age_s(self, line: Line) -> float:
+        return validity.age_s(*self._clocks(line), count_is_whole=line.count_is_whole)
+
+    def validity(self, line: Line) -> validity.Validity:
+        if line.listing.valid_until_unix_s is None:
+            return "valid"
+        return validity.validity(*self._clocks(line), count_is_whole=line.count_is_whole)
 
     async def named(self, name: str) -> Manifest | Listing | None:
         """The version to serve; or a Listing, if it has been withdrawn or its validity has run out."""
-        listing = self.catalogue.named(name) if self.mailbag else None
-        if listing and listing.manifest and self.has_lapsed(listing):
+        if not (line := await self.catalogue.named(name)):
+            return await self._library.named(name) or await self._unlisted(name)
+        listing = line.listing
+        if listing.manifest and self.validity(line) == "lapsed":
             return listing
-        if listing and listing.manifest and listing.library is None:
+        if listing.manifest and listing.library is None:
             return listing.manifest
         own = await self._library.named(name)
-        if listing is None:
-            return own or await self._unlisted(name)
         return (own if own and own.id != listing.withdrawn_id else listing.manifest) or listing
 
     async def _unlisted(self, name: str) -> Manifest | None:
-        """With its index lost, a node has content and no catalogue until its next contact."""
-        for copy in self._store.ledger.versions(key_id(name)):
-            record = (
-                await self._store.record_of(copy) if copy.complete and copy.id not in self.uploading.values() else None
-            )
-            if isinstance(record, Manifest) and record.name == name:
-                return record
+        """With its index lost, a node has content and no catalogue until its next contact.
+
+        A cached copy came because it was published. An upload may never have been.
+        """
+        for object_id in [] if self.catalogue.is_levelled else self._store.copies.ids_of(key_id(name)):
+            copy = self._store.find(object_id)
+            if copy and copy.complete and not (copy.pinned and self._takes_uploads):
+                record = await self._store.record_of(copy)
+                if isinstance(record, Manifest) and record.name == name:
+                    return record
         return None
 
-    def learn(self, listing: Listing) -> None:
-        self.catalogue.put(listing)
-        key, manifest = key_id(listing.name), listing.manifest
-        if self.uploading.get(key) == (manifest.id if manifest else listing.withdrawn_id):
-            self.uploading.pop(key, None)
-        for old in self._store.ledger.versions(key):
-            is_awaited = old.id == self.uploading.get(key) or (old.pinned and self.is_loading and manifest)
-            if not old.gone and not is_awaited and not (manifest and old.id == manifest.id):
-                if manifest and not self._library.manifest(manifest.id):
-                    old.readers += 1
-                    self._tasks.start(self._succeed(old, manifest))
-                self._store.discard(old)
+    def replace(self, old: Copy, manifest: Manifest | None) -> None:
+        """Discard a version, once the next has taken what it can use of it."""
+        if manifest and len(manifest.hashes) > 1 and not self._library.manifest(manifest.id):
+            old.readers += 1
+            self._tasks.start(self._succeed(old, manifest))
+        self._store.discard(old)
 
     async def _succeed(self, old: Copy, manifest: Manifest) -> None:
         new = self._store.acquire(manifest)

@@ -210,7 +210,7 @@ class Puller:
             or self._supply.outdated.when_s(key_id(pull.url)) > asked.monotonic_s
         ):
             return None
-        same = self._store.ledger.copies.get(reply.id)
+        same = self._store.copies.get(reply.id)
         # An origin that ignores If-Modified-Since may not keep its dates honest either.
         if same and (same.gone or (stored and stored.id == reply.id and "etag" not in reply.fields)):
             reply = storing.set_apart(reply)

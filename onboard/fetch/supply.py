@@ -4,6 +4,7 @@ import asyncio
 from typing import Literal
 
 from onboard.clock import now_s
+from onboard.fetch.arrival import Arrival
 from onboard.fetch.failures import OriginFailed, Unavailable, VersionGone
 from onboard.fetch.fills import Fill, Fills
 from onboard.fetch.keep import hash_of, keep
@@ -121,7 +122,7 @@ class Supply:
         if not isinstance(copy.record, Manifest):
             return None
         expected = copy.record.hashes[fill.key[1]]
-        for old in self.store.ledger.versions(key_id_of(copy.id)):
+        for old in self.store.copies.versions(key_id_of(copy.id)):
             place = (
                 next((index for index in indices(old.held) if old.hash_of(index) == expected), None)
                 if old is not copy
@@ -138,27 +139,37 @@ class Supply:
         """The segment's hash, once it has come. Readers get none of it until it has been checked."""
         index, tried = fill.key[1], set()
         length = segment_bytes(copy.size_bytes or 0, index)
+        await self.peers.ask_about([copy.id], hastily=True)
         if length <= 0 or not self.peers.providers(copy.id, index, length, need):
             return None
         await self.fills.grow(fill, length, from_uplink=False)
-        data = memoryview(fill.buffer)[:length]
-        while peer := next((p for p in self.peers.providers(copy.id, index, length, need) if p not in tried), None):
-            tried.add(peer)
-            self.for_residents += not need.background
-            try:
-                claimed = await peer.fetch_segment(copy.id, index, data, need)
-            finally:
-                self.for_residents -= not need.background
-            if not claimed:
-                continue
-            self._metrics.peer_bytes.inc(length)
-            expected = copy.record.hashes[index] if isinstance(copy.record, Manifest) else claimed
-            if await hash_of(data) == expected:
-                fill.length = length
-                fill.finish()
-                return expected
-            self._metrics.corrupt_segments.inc()
-            peer.distrust(copy.id, index)
+        arrival = await Arrival.begin(self.store.begun, copy.id, index, memoryview(fill.buffer)[:length])
+        try:
+            while peer := next((p for p in self.peers.providers(copy.id, index, length, need) if p not in tried), None):
+                tried.add(peer)
+                resumed_at = arrival.length
+                self.for_residents += not need.background
+                try:
+                    claimed = await peer.fetch_segment(copy.id, index, arrival, need)
+                finally:
+                    self.for_residents -= not need.background
+                    self._metrics.peer_bytes.inc(arrival.length - resumed_at)
+                if not claimed:
+                    continue
+                expected = copy.record.hashes[index] if isinstance(copy.record, Manifest) else claimed
+                is_sound = await hash_of(arrival.data) == expected
+                arrival.forget()
+                if is_sound:
+                    fill.length = length
+                    fill.finish()
+                    return expected
+                self._metrics.corrupt_segments.inc()
+                if resumed_at:  # the fault may be in what came before
+                    tried.remove(peer)
+                else:
+                    peer.distrust(copy.id, index)
+        finally:
+            arrival.save()
         return None
 
     async def _from_origin(self, copy: Copy, reply: StoredReply, fill: Fill, pull: Pull) -> None:

@@ -14,10 +14,10 @@ class Versions:
         self._supply, self._store = supply, supply.store
 
     async def _all(self, url: str) -> list[StoredReply]:
-        copies = self._store.ledger.versions(key_id(url))
-        for copy in copies:
+        for copy in self._store.copies.versions(key_id(url)):
             if copy.record is None:
                 await self._store.record_of(copy)
+        copies = self._store.copies.versions(key_id(url))
         return [c.record for c in copies if not c.gone and isinstance(c.record, StoredReply) and c.record.url == url]
 
     async def local(self, pull: Pull) -> StoredReply | None:
@@ -35,6 +35,7 @@ class Versions:
     async def from_peers(self, pull: Pull, best: StoredReply | None) -> StoredReply | None:
         """`best`, unless a peer has a younger reply."""
         key = key_id(pull.url)
+        await self._supply.peers.ask_about([key], hastily=True)
         for peer, object_id in self._supply.peers.versions(key)[: 2 * MAX_VARIANTS]:
             asked = moment()
             record = await peer.fetch_record(object_id)
@@ -68,7 +69,7 @@ class Versions:
         return None
 
     def _adopt(self, reply: StoredReply) -> StoredReply | None:
-        copy = self._store.ledger.copies.get(reply.id)
+        copy = self._store.copies.get(reply.id)
         if copy and copy.size_bytes != reply.size_bytes:
             return None
         if copy and copy.record is not reply:
@@ -87,7 +88,7 @@ class Versions:
 
     def invalidate(self, url: str) -> None:
         self._supply.outdated.note(key_id(url), now_s())
-        for copy in self._store.ledger.versions(key_id(url)):
+        for copy in self._store.copies.versions(key_id(url)):
             self._store.discard(copy)
 
 

@@ -5,7 +5,7 @@ Clients are told apart by Python's salted hash of their address, which differs a
 
 from dataclasses import dataclass, field
 
-from skycache.protocol.reports import DEMAND_HALF_LIFE_S, MAX_WANTS, SHARDS, Demand, Want, shard_of
+from skycache.protocol.reports import DEMAND_HALF_LIFE_S, MAX_WANTS, Demand, Want
 from skycache.protocol.segments import key_id
 
 REPEAT_S = 600  # one client's requests for one name count once in this time...
@@ -14,7 +14,7 @@ WANTS_PER_CLIENT = 32
 WANT_KEPT_S = 86400
 USER_S = 300
 _CLIENTS = 4096
-_NAMES_PER_SHARD = 1000
+_UNREPORTED_NAMES = 2400  # what fits one report; only a node that belongs to no fleet gathers so many
 
 
 @dataclass(slots=True)
@@ -37,9 +37,9 @@ class DemandBook:
     def __init__(self) -> None:
         self.wanted: dict[str, Wanted] = {}
         self.want_changes = 0
-        self.changed_shards: set[int] = set()
+        self.votes = self.dropped_wants = 0
+        self.counts: dict[str, tuple[float, float]] = {}  # of the report being gathered: weight, and as of when
         self._clients: dict[int, _Client] = {}
-        self._counts: list[dict[str, tuple[float, float]]] = [{} for _ in range(SHARDS)]  # weight, and as of when
 
     def seen(self, client: str, now_s: float) -> _Client:
         known = self._clients.get(hash(client))
@@ -58,18 +58,12 @@ class DemandBook:
         names = self.seen(client, now_s).names
         if name not in names and len(names) < VOTES:
             names.add(name)
-            self.add(key_id(name), 1, now_s)
-            self.changed_shards.add(shard_of(key_id(name)))
+            self.votes += 1
+            if (key := key_id(name)) in self.counts or len(self.counts) < _UNREPORTED_NAMES:
+                self.counts[key] = _faded(*self.counts.get(key, (0, now_s)), now_s) + 1, now_s
 
-    def add(self, key: str, requests: float, now_s: float) -> None:
-        counts = self._counts[shard_of(key)]
-        counts[key] = _faded(*counts.get(key, (0, now_s)), now_s) + requests, now_s
-        if len(counts) > _NAMES_PER_SHARD:
-            del counts[min(counts, key=lambda other: _faded(*counts[other], now_s))]
-
-    def shard(self, shard: int, now_s: float) -> Demand:
-        faded = {key: round(_faded(*count, now_s), 2) for key, count in self._counts[shard].items()}
-        return Demand(requests={key: requests for key, requests in faded.items() if requests})
+    def report(self, now_s: float) -> Demand:
+        return Demand(requests={key: round(_faded(*count, now_s), 2) for key, count in self.counts.items()})
 
     def unmet(self, want: Want, client: str, now_s: float, awaited_until_s: float = 0) -> bool:
         """Remember a want until it has been filled. False if this client has too many already."""
@@ -78,6 +72,7 @@ class DemandBook:
             if sum(other.askers == {hash(client)} for other in self.wanted.values()) >= WANTS_PER_CLIENT:
                 return False
             if len(self.wanted) >= MAX_WANTS:
+                self.dropped_wants += 1
                 self.forget(min(self.wanted.values(), key=lambda other: (other.want.askers, other.asked_s)).want.name)
             wanted = self.wanted[want.name] = Wanted(want, now_s, now_s)
             self.want_changes += 1

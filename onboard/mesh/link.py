@@ -5,11 +5,13 @@ import contextlib
 import logging
 
 from onboard.clock import now_s
+from onboard.mesh.levelling import Levelling, Offering
 from onboard.mesh.post import PostOffice
 from onboard.rules.contacts import blend
-from skycache.protocol.client import Declined, FleetClient, Mistrusted, Unreachable
+from skycache.protocol.client import SILENCE_S, Declined, FleetClient, Mistrusted, Silent, Unreachable
 from skycache.protocol.envelopes import Cursor, Hello, Welcome
 from skycache.protocol.exchange import Conversation
+from skycache.runtime.daemon import Signal
 
 log = logging.getLogger(__name__)
 
@@ -24,10 +26,13 @@ class Link:
         self.client = client
         self.in_reach = False
         self.delay_s: float | None = None
+        self.level_s = 0.0  # we have every listing that it had then
         self._post = post
         self._conversation = Conversation(post.mailbag)
+        self._levelling: Levelling | Offering | None = None
         self._inventory_cursor = Cursor()
-        self._wake = asyncio.Event()
+        self._asked_s = 0.0
+        self._wake, self._stirred, self._called = asyncio.Event(), Signal(), Signal()
         self._listening: asyncio.Task[bool] | None = None
         self._complaint = ""
 
@@ -36,8 +41,17 @@ class Link:
         return self.client.card.key if self.client.card else self.client.url
 
     @property
+    def is_first_release(self) -> bool:
+        return isinstance(self._levelling, Offering)
+
+    @property
     def is_catching_up(self) -> bool:
-        return self.in_reach and self._conversation.has_more
+        is_hearing = self._levelling is not None and self._levelling.is_hearing_listings
+        return self.in_reach and (self._conversation.has_more or is_hearing)
+
+    @property
+    def is_hearing_urgent(self) -> bool:
+        return self.in_reach and self._levelling is not None and self._levelling.is_hearing_urgent
 
     @property
     def check_every_s(self) -> float | None:
@@ -46,33 +60,75 @@ class Link:
 
     def poke(self) -> None:
         self._wake.set()
+        self._stirred.send()
+
+    def was_called(self) -> None:
+        """Somebody has called us. If it was this one, it is in reach now."""
+        self._called.send()
 
     async def keep(self) -> None:
         try:
             with self._post.notifying(self.poke):
-                while True:
-                    tried_s = now_s()
-                    if not await self._exchange():
-                        await asyncio.sleep(tried_s + RETRY_S - now_s())
-                    elif not self._conversation.has_more:
-                        await asyncio.sleep(_BREATH_S)
-                        await self._until_there_is_news()
+                async with asyncio.TaskGroup() as group:
+                    group.create_task(self._keep_level())
+                    await self._keep_exchanging()
         finally:
             self._stop_listening()
 
+    async def _keep_exchanging(self) -> None:
+        while True:
+            tried_s = now_s()
+            if not await self._exchange():
+                await self._called.wait(tried_s + RETRY_S - now_s())
+            elif not self._conversation.has_more:
+                await asyncio.sleep(_BREATH_S)
+                await self._until_there_is_news()
+
+    async def _keep_level(self) -> None:
+        while True:
+            levelling = self._levelling if self.in_reach else None
+            if levelling and not levelling.is_hearing_listings and self.level_s != self._asked_s:
+                self.level_s = self._asked_s
+                self._levelled()
+                await self._post.catalogue.note_levelled()
+            elif levelling and levelling.has_work:
+                try:
+                    await levelling.make_round()
+                except (Unreachable, Declined, ValueError) as error:
+                    self.failed(error)
+                    await self._stirred.wait(RETRY_S)
+            else:
+                await self._stirred.wait(2 if levelling else None)
+
+    def _hello(self, hello: Hello) -> bytes:
+        own = {
+            "inventory_cursor": self._inventory_cursor,
+            "topics_mark": self._levelling.mark if self._levelling else 0,
+        }
+        return hello.model_copy(update=own).model_dump_json(exclude_defaults=True).encode()
+
     async def _exchange(self) -> bool:
-        hello = self._conversation.hello(now_s()).model_copy(update={"inventory_cursor": self._inventory_cursor})
-        body, began_s = hello.model_dump_json(exclude_defaults=True).encode(), now_s()
+        hello, began_s = self._conversation.hello(now_s()), now_s()
+        body, levelling = self._hello(hello), self._levelling
         try:
             data = await self.client.call("POST", "/v1/exchange", body, patience_s=self._patience_s())
             welcome = Welcome.model_validate_json(data)
         except (Unreachable, Declined, ValueError) as error:
-            self.lose(str(error).partition("\n")[0], is_a_fault=isinstance(error, Mistrusted))
+            self.failed(error)
+            return False
+        if levelling is not self._levelling:  # it was lost meanwhile, and with it what this answer goes on from
             return False
         if len(body) + len(data) < _BULKY_BYTES and self.in_reach:
             self.delay_s = blend(self.delay_s, now_s() - began_s)
+        is_restarted = self._conversation.cursor.run != welcome.cursor.run
         self._conversation.heard(hello, welcome, now_s())
+        kind = Offering if welcome.topics_mark is None else Levelling
+        if not isinstance(levelling, kind) or (is_restarted and kind is Levelling):
+            levelling = kind(self.client, self._post)
+        self._levelling, self._asked_s = levelling, began_s
+        levelling.heard(welcome)
         self._welcomed(welcome)
+        self._stirred.send()
         if not self.in_reach:
             log.info("%s is in reach", self.name)
             self.in_reach, self._complaint = True, ""
@@ -85,8 +141,16 @@ class Link:
     def _welcomed(self, welcome: Welcome) -> None:
         self._post.hear_the_time(welcome.unix_s, from_coordinator=True)
 
+    def _levelled(self) -> None:
+        pass
+
     def _reach_changed(self) -> None:
         self._post.changed.send()
+
+    def failed(self, error: Exception) -> None:
+        """One call that stalls on a full or lossy link is no loss of contact, while others get through."""
+        if not (self.in_reach and isinstance(error, Silent) and self.client.silent_s < SILENCE_S / 2):
+            self.lose(str(error).partition("\n")[0], is_a_fault=isinstance(error, Mistrusted))
 
     def lose(self, why: str, *, is_a_fault: bool = False) -> None:
         self._stop_listening()
@@ -96,26 +160,33 @@ class Link:
         self._complaint = why
         if self.in_reach:
             self.in_reach = False
+            self.client.abandon()
+            if not self.is_first_release:  # starting afresh is cheap, and what changed meanwhile may be much
+                self._levelling, self._inventory_cursor = None, Cursor()
+            self._post.save_soon()
             self._reach_changed()
 
     async def _until_there_is_news(self) -> None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(self.check_every_s):
-                while self.in_reach and not self._conversation.has_news:
-                    if self._listening and self._listening.done():
-                        news, self._listening = self._listening.result(), None
-                        if news:
-                            return
-                    if not self._listening and self.check_every_s is None:
-                        self._listening = asyncio.create_task(self._listen())
-                        self._listening.add_done_callback(lambda _: self.poke())
-                    self._wake.clear()
+        began_s = now_s()
+        while self.in_reach and not self._conversation.has_news:
+            if self._listening and self._listening.done():
+                news, self._listening = self._listening.result(), None
+                if news:
+                    return
+            every_s = self.check_every_s
+            if every_s is None and not self._listening:
+                self._listening = asyncio.create_task(self._listen())
+                self._listening.add_done_callback(lambda _: self.poke())
+            if every_s is not None and now_s() >= began_s + every_s:
+                return
+            self._wake.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(None if every_s is None else max(0.01, began_s + every_s - now_s())):
                     await self._wake.wait()
 
     async def _listen(self) -> bool:
-        hello = Hello(cursor=self._conversation.cursor, inventory_cursor=self._inventory_cursor)
         try:
-            body = hello.model_dump_json(exclude_defaults=True).encode()
+            body = self._hello(Hello(cursor=self._conversation.cursor))
             return await self.client.call("POST", "/v1/listen", body, patience_s=LISTEN_S) == b"true"
         except (Unreachable, Declined):
             return True  # the next exchange will tell

@@ -37,7 +37,7 @@ def arrange(
     """
     load: dict[str, int] = {}
     room_bytes = PROTECTED_SHARE * capacity_bytes
-    room_bytes -= _take(load, urgent, room_bytes)
+    room_bytes -= _take(load, sorted(urgent, key=lambda wish: wish.size_bytes), room_bytes)
     askers: defaultdict[Wish, float] = defaultdict(float)
     for wish, count in awaited:
         askers[wish] += max(1, count)

@@ -1,23 +1,28 @@
 """One other node: what it holds, how good the link is, and fetching from it."""
 
 import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Literal
 
 from pydantic import TypeAdapter
 
 from onboard.clock import now_s
+from onboard.fetch.arrival import Arrival
 from onboard.fetch.failures import OriginFailed
 from onboard.fetch.need import Need
 from onboard.fetch.uplink import Uplink
 from onboard.mesh.link import Link
+from onboard.mesh.peer_holdings import PeerHoldings
 from onboard.mesh.post import PostOffice
 from onboard.rules.contacts import Contacts, blend
 from onboard.rules.providers import Prospect
 from onboard.store.records import Record, TaggedRecord
 from skycache.protocol.client import SILENCE_S, Declined, FleetClient, Unreachable
-from skycache.protocol.envelopes import Message, Welcome
+from skycache.protocol.envelopes import Welcome
+from skycache.protocol.manifest import Manifest
 from skycache.protocol.reports import Want
-from skycache.protocol.segments import Mask, key_id_of
+from skycache.protocol.segments import key_id_of
+from skycache.protocol.transfers import QUESTION_KEYS, Answer, Batch, Question, Reach
 from skycache.runtime.daemon import Signal
 
 RELAY_PATIENCE_S = 120  # a relay has the whole segment before it sends any
@@ -30,16 +35,16 @@ _MEASURABLE_BYTES = 128 << 10
 RECORD: TypeAdapter[Record] = TypeAdapter(TaggedRecord)
 
 
-class Reach(Message):
-    """The segments of one object that a node could fetch for another."""
-
-    free: Mask = 0
-    metered: Mask = 0
-
-
 class Peer(Link):
     def __init__(
-        self, client: FleetClient, post: PostOffice, uplink: Uplink, changed: Signal, *, metered: bool
+        self,
+        client: FleetClient,
+        post: PostOffice,
+        uplink: Uplink,
+        changed: Signal,
+        gained: Callable[["Peer", str], None],
+        *,
+        metered: bool,
     ) -> None:
         super().__init__(client, post)
         self.metered = metered
@@ -47,12 +52,12 @@ class Peer(Link):
         self.contacts = Contacts()
         self.bytes_per_s: float | None = None
         self._uplink, self._changed = uplink, changed
-        self._holdings: dict[str, int] = {}
-        self._versions: dict[str, tuple[str, ...]] = {}
+        self.holdings, self._gained = PeerHoldings(), gained
         self._relays: dict[str, tuple[Reach, float]] = {}
         self._distrusted: dict[str, tuple[int, float]] = {}
         self._distrust_s, self._wronged_s = 0.0, 0.0
-        self._queued_bytes = 0
+        self._queued_bytes = self._relaying = 0
+        self._metered_s, self._metered_bytes = 0.0, 0
 
     @property
     def role(self) -> str:
@@ -60,7 +65,9 @@ class Peer(Link):
 
     @property
     def check_every_s(self) -> float | None:
-        return 0.8 if not self.metered and "ferry" in (self.role, self._post.role) else None
+        if self.metered or not (self._relaying or "ferry" in (self.role, self._post.role)):
+            return None
+        return 2.5 if self._queued_bytes and self.client.silent_s < 1 else 0.8  # bytes that flow show that it is there
 
     def _patience_s(self) -> float:
         # Short while it is out of reach, so that a contact is noticed soon after it begins.
@@ -71,22 +78,11 @@ class Peer(Link):
         self.has_uplink = welcome.uplink
         if inventory := welcome.inventory:
             self._inventory_cursor = inventory.cursor
-            if inventory.whole:
-                self._holdings, self._versions = {}, {}
-            for object_id, mask in inventory.holdings.items():
-                self._note(object_id, mask)
+            self.holdings.take(inventory, can_ask=not self.is_first_release)
+            for object_id in () if inventory.whole else filter(inventory.holdings.get, inventory.holdings):
+                self._gained(self, object_id)
             if inventory.whole or inventory.holdings:
                 self._changed.send()
-
-    def _note(self, object_id: str, mask: int | None) -> None:
-        key_id = key_id_of(object_id)
-        versions = tuple(other for other in self._versions.pop(key_id, ()) if other != object_id)
-        self._holdings.pop(object_id, None)
-        if mask is not None:
-            self._holdings[object_id] = mask
-            versions += (object_id,)
-        if versions:
-            self._versions[key_id] = versions
 
     def _reach_changed(self) -> None:
         (self.contacts.begin if self.in_reach else self.contacts.end)(now_s())
@@ -94,11 +90,8 @@ class Peer(Link):
         self._changed.send()
         self._post.changed.send()
 
-    def versions(self, key_id: str) -> tuple[str, ...]:
-        return self._versions.get(key_id, ())
-
     def held(self, object_id: str) -> int:
-        return self._holdings.get(object_id, 0) & ~self._bad(object_id)
+        return self.holdings.mask(object_id) & ~self._bad(object_id)
 
     def relayed(self, object_id: str) -> Reach | None:
         known = self._relays.get(object_id)
@@ -134,53 +127,109 @@ class Peer(Link):
             )
         return Prospect(delay_s, bytes_per_s, self._queued_bytes, self.contacts.left_s(now_s()), metered)
 
-    async def fetch_segment(self, object_id: str, index: int, into: memoryview, need: Need) -> str | None:
-        """The hash that it claims for the bytes; None if they did not all come."""
-        direct = self.held(object_id) >> index & 1
+    @contextlib.contextmanager
+    def _fetching(self, size_bytes: int, *, direct: bool = True) -> Iterator[None]:
+        if not self._queued_bytes:
+            self._metered_s, self._metered_bytes = now_s(), 0
+        self._queued_bytes += size_bytes
+        self._relaying += not direct
+        self.poke()  # a relay is silent for long, so only the exchange can tell that it has gone
+        try:
+            yield
+        except Unreachable as error:
+            self.failed(error)
+        finally:
+            self._queued_bytes -= size_bytes
+            self._relaying -= not direct
+            self._measure(0, least_s=0)
+
+    def _measure(self, size_bytes: int, least_s: float = 1) -> None:
+        """The link's rate, from all the transfers that share it."""
+        self._metered_bytes += size_bytes
+        if self._relaying:
+            self._metered_s, self._metered_bytes = now_s(), 0
+        elif self._metered_bytes >= _MEASURABLE_BYTES and (took_s := now_s() - self._metered_s) >= least_s:
+            self.bytes_per_s = blend(self.bytes_per_s, self._metered_bytes / max(took_s, 1e-4))
+            self._metered_s, self._metered_bytes = now_s(), 0
+
+    async def fetch_segment(self, object_id: str, index: int, arrival: Arrival, need: Need) -> str | None:
+        """The rest of it. Gives the hash that it claims for the whole; None if the bytes did not all come."""
+        direct = bool(self.held(object_id) >> index & 1)
         how: Literal["background", "direct", "relay"] = (
             "relay" if not direct else "background" if need.background else "direct"
         )
-        began_s, alone, length = now_s(), not self._queued_bytes, 0
-        self._queued_bytes += len(into)
+        at = 0 if self.is_first_release else arrival.length
+        path = f"/v1/segments/{object_id}/{index}?how={how}" + (f"&offset={at}" if at else "")
         try:
-            if self.metered:
-                self._uplink.require(need.client)
-            path = f"/v1/segments/{object_id}/{index}?how={how}"
-            async with self.client.stream(path, SILENCE_S if direct else RELAY_PATIENCE_S) as (
-                claimed,
-                pieces,
-            ):
-                async for piece in pieces:
-                    if length + len(piece) > len(into):
-                        raise Unreachable("it sent more than a segment")
-                    into[length : length + len(piece)] = piece
-                    length += len(piece)
-                    if self.metered:
-                        await self._uplink.spend(len(piece), need.client)
-        except Unreachable as error:
-            self.lose(str(error))
-            return None
+            with self._fetching(len(arrival.data), direct=direct):
+                if self.metered:
+                    self._uplink.require(need.client)
+                async with self.client.stream(path, SILENCE_S if direct else RELAY_PATIENCE_S) as (claimed, pieces):
+                    async for piece in pieces:
+                        if at + len(piece) > len(arrival.data):
+                            raise Unreachable("it sent more than a segment")
+                        at = arrival.take(at, piece)
+                        self._measure(len(piece))
+                        if self.metered:
+                            await self._uplink.spend(len(piece), need.client)
+                if not direct and (reach := self.relayed(object_id)):
+                    self._remember(object_id, reach)
+                return claimed
         except Declined:
             self._relays.pop(object_id, None)
-            if object_id in self._holdings:
-                self._holdings[object_id] &= ~(1 << index)
-            return None
+            self.holdings.note(object_id, self.holdings.mask(object_id) & ~(1 << index))
         except OriginFailed:
-            return None
+            pass
+        return None
+
+    async def fetch_batch(self, manifests: Sequence[Manifest], take: Callable[[Manifest, bytes], None]) -> None:
+        """`take` is given each that comes, unchecked."""
+        coming, buffer = [each for each in reversed(manifests) if not self._bad(each.id)], bytearray()
+        body = Batch(ids=tuple(each.id for each in reversed(coming))).model_dump_json().encode()
+        with self._fetching(sum(each.size_bytes for each in coming)), contextlib.suppress(Declined):
+            async with self.client.stream("/v1/batch", body=body) as (_, pieces):
+                async for piece in pieces:
+                    buffer += piece
+                    self._measure(len(piece))
+                    while len(buffer) >= 4:
+                        if not coming or (length := int.from_bytes(buffer[:4])) not in (0, coming[-1].size_bytes):
+                            raise Unreachable("it sent what was not asked for")
+                        if len(buffer) < 4 + length:
+                            break
+                        if length:
+                            take(coming.pop(), bytes(buffer[4 : 4 + length]))
+                        else:
+                            self.holdings.note(coming.pop().id, None)
+                        del buffer[: 4 + length]
+
+    async def _question(self, question: Question, patience_s: float) -> Answer | None:
+        with contextlib.suppress(ValueError):
+            body = question.model_dump_json(exclude_defaults=True).encode()
+            return Answer.model_validate_json(await self._ask("POST", "/v1/holdings", body, patience_s))
+        return None
+
+    async def ask_about(self, ids: Iterable[str]) -> None:
+        """Learn what it holds of these names, unless that is known. Key ids will do."""
+        unknown = self.holdings.begin_asking(map(key_id_of, ids))
+        try:
+            while some := unknown[:QUESTION_KEYS]:
+                if not (answer := await self._question(Question(keys=tuple(some)), SILENCE_S)):
+                    break
+                self.holdings.answered(some, answer.holdings)
+                del unknown[:QUESTION_KEYS]
         finally:
-            self._queued_bytes -= len(into)
-        if direct and alone and length >= _MEASURABLE_BYTES:
-            self.bytes_per_s = blend(self.bytes_per_s, length / max(now_s() - began_s, 1e-4))
-        if not direct and (reach := self.relayed(object_id)):
-            self._remember(object_id, reach)
-        return claimed
+            self.holdings.answered(unknown, None)
+
+    async def ask_about_pages(self, pages: Mapping[str, int]) -> Mapping[str, int]:
+        answer = await self._question(Question(pages=dict(pages)), 3 * SILENCE_S)
+        return answer.pages if answer else {}
 
     async def _ask(self, method: str, path: str, body: bytes = b"", patience_s: float = SILENCE_S) -> bytes:
         """Empty if it cannot say."""
         try:
             return await self.client.call(method, path, body, patience_s=patience_s)
         except Unreachable as error:
-            self.lose(str(error))
+            self.failed(error)
         except Declined:
             pass
         return b""

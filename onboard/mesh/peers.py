@@ -1,6 +1,8 @@
 """All the other nodes that this one may meet."""
 
 import asyncio
+import contextlib
+from collections.abc import Callable, Iterable
 
 from onboard.clock import now_s
 from onboard.fetch.need import Need
@@ -11,6 +13,7 @@ from onboard.rules.providers import ranked
 from skycache.runtime.daemon import Signal
 
 _ASK_AROUND_S = 2
+_HASTY_S = 1
 
 
 class Peers:
@@ -18,7 +21,12 @@ class Peers:
         self.all: list[Peer] = []
         self.others: list[Link] = []  # coordinators
         self.changed = Signal()  # someone came or went, or holds something new
+        self.on_gain: list[Callable[[Peer, str], None]] = []
         self._asked = Recent()
+
+    def gained(self, peer: Peer, object_id: str) -> None:
+        for listener in self.on_gain:
+            listener(peer, object_id)
 
     @property
     def in_reach(self) -> list[Peer]:
@@ -46,10 +54,23 @@ class Peers:
         return ranked(allowed, size_bytes, need.bytes_per_s)
 
     def versions(self, key_id: str) -> list[tuple[Peer, str]]:
-        return [(peer, object_id) for peer in self.in_reach if not peer.metered for object_id in peer.versions(key_id)]
+        return [
+            (peer, object_id)
+            for peer in self.in_reach
+            if not peer.metered
+            for object_id in peer.holdings.versions(key_id)
+        ]
+
+    async def ask_about(self, ids: Iterable[str], *, hastily: bool = False) -> None:
+        """Have those in reach say what they hold of these. A resident does not wait long for one that has just left."""
+        if (peers := [peer for peer in self.in_reach if not peer.holdings.is_whole]) and (some := list(ids)):
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_HASTY_S if hastily else None):
+                    await asyncio.gather(*(peer.ask_about(some) for peer in peers))
 
     async def ask_around(self, object_id: str) -> None:
         """Find out who could relay an object that nobody in reach holds."""
+        await self.ask_about([object_id])
         if now_s() - self._asked.when_s(object_id) > _ASK_AROUND_S:
             await asyncio.gather(*(peer.ask_reach(object_id) for peer in self.in_reach if not peer.metered))
             self._asked.note(object_id, now_s())

@@ -1,64 +1,137 @@
 """The fleet port's routes for operators: putting the master copy of published content on a node."""
 
+import asyncio
+import itertools
+from collections.abc import Sequence
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, HTTPException, Request
+from fastapi import APIRouter, Depends, HTTPException, Query, Request
 
 from onboard.fetch.editions import Editions
 from onboard.fetch.keep import hash_of
+from onboard.mesh.custodian import Custodian
 from onboard.mesh.routes import Index
+from onboard.rules.custody import pin_after_upload
 from onboard.store.copy import Copy
 from onboard.store.store import Store
 from skycache.config.units import format_size
-from skycache.protocol.envelopes import Lacking
 from skycache.protocol.guard import Caller, caller_with
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.segments import ObjectId, key_id_of, on_disk_bytes
+from skycache.protocol.segments import (
+    SEGMENT_BYTES,
+    ObjectId,
+    digest,
+    key_id_of,
+    manifest_bytes,
+    on_disk_bytes,
+)
+from skycache.protocol.transfers import UPLOAD_FILES, Lacking, Lacks, Under, Unlisted, Upload
 
 Operator = Annotated[Caller, Depends(caller_with("operator", "coordinator"))]
 
+_AT_ONCE = 100  # files, before other work gets its turn
+
 
 class UploadRoutes:
-    def __init__(self, store: Store, editions: Editions) -> None:
-        self._store, self._editions = store, editions
+    def __init__(self, store: Store, editions: Editions, custodian: Custodian) -> None:
+        self._store, self._editions, self._custodian = store, editions, custodian
         self.router = APIRouter(prefix="/v1")
+        self.router.post("/uploads")(self.announce_many)
+        self.router.put("/uploads", status_code=204)(self.receive_many)
+        self.router.post("/unlisted")(self.unlisted)
         self.router.put("/objects/{object_id}")(self.announce)
         self.router.put("/segments/{object_id}/{index}", status_code=204)(self.receive)
 
-    async def announce(self, object_id: ObjectId, manifest: Manifest, caller: Operator) -> Lacking:
+    async def announce_many(self, upload: Upload, caller: Operator) -> Lacks:
+        """Say what is lacking. What is here is checked and pinned; nothing is written for what is not."""
+        store, lacks = self._store, dict[str, int]()
+        here = [each for each in upload.manifests if store.copies.held(each.id) is not None or not each.size_bytes]
+        for start in range(0, len(here), _AT_ONCE):
+            lacks |= await self._keep(here[start : start + _AT_ONCE], upload.after)
+        lacks = {each.id: each.all_segments for each in upload.manifests} | lacks
+        return Lacks(segments={object_id: mask for object_id, mask in lacks.items() if mask})
+
+    async def _keep(self, manifests: Sequence[Manifest], after: int | None) -> dict[str, int]:
+        store, copies = self._store, [self._store.acquire(manifest) for manifest in manifests]
+        try:
+            self._require_room(manifests)
+            await self._require([self._pin(copy, after) for copy in copies])
+            for object_id, index in await asyncio.to_thread(store.disk.doubtful, copies):
+                if copy := store.find(object_id):
+                    await store.open_segment(copy, index, always_hash=True)
+            return {copy.id: each.all_segments & ~copy.held for copy, each in zip(copies, manifests, strict=True)}
+        finally:
+            for copy in copies:
+                store.release(copy)
+
+    def _pin(self, copy: Copy, after: int | None) -> "asyncio.Future[bool] | None":
+        self._custodian.uploaded(copy.id)
+        pin = pin_after_upload(copy.pin, after)
+        return None if copy.pin == pin and copy.recorded and not self._store.fault else self._store.pin(copy, pin)
+
+    async def _require(self, writes: Sequence["asyncio.Future[bool] | None"]) -> None:
+        await self._store.settled()
+        if not all(write is None or write.result() for write in writes):
+            raise HTTPException(507, f"the node cannot store it: {self._store.fault or 'it has no room'}")
+
+    async def receive_many(self, request: Request, caller: Operator) -> None:
+        """Small files: a line of their manifests, then their bytes. They are on disk when this answers."""
+        line, _, data = (await request.body()).partition(b"\n")
+        try:
+            upload = Upload.model_validate_json(line)
+        except ValueError:
+            raise HTTPException(422, "it does not begin with a line of manifests") from None
+        sizes = [manifest.size_bytes for manifest in upload.manifests]
+        if sum(sizes) != len(data) or not all(0 < size <= SEGMENT_BYTES for size in sizes):
+            raise HTTPException(422, "the bytes do not fit the manifests, which must each have one segment")
+        self._require_room(upload.manifests)
+        writes: list[asyncio.Future[bool] | None] = []
+        for count, (manifest, end) in enumerate(zip(upload.manifests, itertools.accumulate(sizes), strict=True), 1):
+            if digest(own := memoryview(data)[end - manifest.size_bytes : end]) != manifest.hashes[0]:
+                raise HTTPException(422, f"{manifest.name} changed while it was being sent; publish it again")
+            copy = self._store.acquire(manifest)
+            writes.append(self._pin(copy, upload.after))
+            if not copy.held | copy.arriving:
+                writes.append(self._store.begin_put(copy, 0, own, manifest.hashes[0]))
+            self._store.release(copy)
+            if count % _AT_ONCE == 0:
+                await asyncio.sleep(0)
+        await self._require(writes)
+
+    async def announce(
+        self,
+        object_id: ObjectId,
+        manifest: Manifest,
+        caller: Operator,
+        after: Annotated[int | None, Query(ge=0, le=1 << 53)] = None,
+    ) -> Lacking:
         """Begin or resume an upload. The copy is pinned: no plan and no timer will remove it."""
         if manifest.id != object_id:
             raise HTTPException(422, "the manifest has another id")
-        store, key = self._store, key_id_of(object_id)
-        copy = store.acquire(manifest)
+        store, copy = self._store, self._store.acquire(manifest)
         try:
-            for other in store.ledger.versions(key):  # an upload that was given up
-                if other is not copy and other.pinned and not other.complete:
-                    store.discard(other)
-            self._require_room(copy, manifest)
-            self._editions.uploading[key] = object_id
-            if not copy.pinned and not await store.pin(copy):
-                raise HTTPException(
-                    507, f"the node cannot store it: {store.fault or 'it has no room; raise its capacity'}"
-                )
-            for other in store.ledger.versions(key):
-                if other is not copy and not other.gone:
-                    await self._inherit(other, copy, manifest)
+            await self._keep([manifest], after)
+            for other in store.copies.ids_of(key_id_of(object_id)):
+                if other != object_id and (old := store.find(other)):
+                    with store.holding(old):
+                        await self._editions.inherit(old, copy, manifest)
             return Lacking(segments=manifest.all_segments & ~copy.held)
         finally:
             store.release(copy)
 
-    async def _inherit(self, old: Copy, new: Copy, manifest: Manifest) -> None:
-        old.readers += 1
-        try:
-            await self._editions.inherit(old, new, manifest)
-        finally:
-            self._store.release(old)
+    def _require_room(self, manifests: Sequence[Manifest]) -> None:
+        def more_bytes(manifest: Manifest) -> int:
+            copy = self._store.copies.peek(manifest.id)
+            whole_bytes = on_disk_bytes(manifest.size_bytes)
+            is_counted = copy is not None and copy.pinned
+            return (
+                whole_bytes - copy.room_bytes(copy.on_disk)
+                if copy and is_counted
+                else whole_bytes + manifest_bytes(manifest.size_bytes)
+            )
 
-    def _require_room(self, copy: Copy, manifest: Manifest) -> None:
-        needed_bytes = on_disk_bytes(manifest.size_bytes) - (copy.room_bytes(copy.held) if copy.pinned else 0)
-        left_bytes = self._store.ledger.capacity_bytes - self._store.pinned_bytes()
-        if needed_bytes > left_bytes:
+        needed_bytes, ledger = sum(map(more_bytes, manifests)), self._store.ledger
+        if needed_bytes > (left_bytes := ledger.capacity_bytes - ledger.pinned_bytes):
             raise HTTPException(
                 507,
                 f"it needs {format_size(needed_bytes)} and the node has {format_size(left_bytes)} left; "
@@ -80,3 +153,14 @@ class UploadRoutes:
                 raise HTTPException(507, f"the node cannot store it: {self._store.fault or 'it has no room'}")
         finally:
             self._store.release(copy)
+
+    async def unlisted(self, under: Under, caller: Operator) -> Unlisted:
+        """The master copies that no listing names, with this name or in this folder."""
+        await self._custodian.catch_up()
+        ids = list(
+            itertools.islice((each for each in self._custodian.unlisted_ids() if each > under.after_id), UPLOAD_FILES)
+        )
+        names = {each: name for each in ids if (name := await self._custodian.name_of(each))}
+        names = {each: name for each, name in names.items() if f"{name}/".startswith(f"{under.name}/")}
+        pins = (copy.pin or 0 for copy in map(self._store.copies.peek, names) if copy)
+        return Unlisted(names=names, last_id=ids[-1] if len(ids) == UPLOAD_FILES else "", after=max((0, *pins)))

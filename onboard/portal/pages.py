@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterable
 from dataclasses import asdict, replace
-from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import parse_qs, quote
 
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 
 PAGE_ITEMS = 40
 CATALOGUE_ITEMS = 1000
+_ROWS = PAGE_ITEMS + 1  # to know whether there are more
 # Each row says its name up to four times, in up to three bytes for each; these keep the first page under 30 KB.
 _ROW_BYTES = 420
 _FIRST_PAGE_BYTES = 21_000
@@ -102,11 +102,11 @@ class Pages:
         return [replace(item, text=await self._shelf.text_of(item)) for item in items]
 
     async def home(self, request: Request) -> Response:
-        urgent, _, more_urgent = _page_of(self._shelf.urgent(), _FIRST_PAGE_BYTES // 4, 4)
+        urgent, _, more_urgent = _page_of(await self._shelf.urgent(5), _FIRST_PAGE_BYTES // 4, 4)
         urgent = await self._with_text(urgent)
         room_bytes = _page_of(urgent, _FIRST_PAGE_BYTES)[1] - sum(len(item.text.encode()) * 2 for item in urgent)
-        local, _, more_local = _page_of(self._shelf.local(), room_bytes // 3, 8)
-        rows, _, more = _page_of(self._shelf.browse(""), _page_of(local, room_bytes)[1])
+        local, _, more_local = _page_of(await self._shelf.local(9), room_bytes // 3, 8)
+        rows, _, more = _page_of(await self._shelf.browse("", 0, _ROWS), _page_of(local, room_bytes)[1])
         return self._render(
             request,
             "home.html",
@@ -121,36 +121,36 @@ class Pages:
         )
 
     def _list(self, request: Request, rows: Iterable[Folder | Item], start: int, link: str, **values: Any) -> Response:
-        page, _, more = _page_of(islice(rows, start, None), 4 * _FIRST_PAGE_BYTES)
+        page, _, more = _page_of(rows, 4 * _FIRST_PAGE_BYTES)
         return self._render(
             request, "list.html", rows=page, more=f"{link}start={start + len(page)}" if more else "", **values
         )
 
     async def browse(self, request: Request, folder: str, start: Start = 0) -> Response:
         folder = f"{_name(folder.rstrip('/'))}/" if folder else ""
-        if folder and not self._shelf.has_folder(folder):
+        if folder and not await self._shelf.has_folder(folder):
             raise HTTPException(404)
         link = f"/_sky/browse/{quote(folder)}?"
-        return self._list(request, self._shelf.browse(folder), start, link, kind="folder", folder=folder[:-1])
+        return self._list(
+            request, await self._shelf.browse(folder, start, _ROWS), start, link, kind="folder", folder=folder[:-1]
+        )
 
     async def search(self, request: Request, q: str = "", start: Start = 0) -> Response:
         query = q.strip()[:200]
-        rows = self._shelf.search(query) if query else ()
+        rows = await self._shelf.search(query, start, _ROWS) if query else ()
         return self._list(request, rows, start, f"/_sky/search?q={quote(query)}&", kind="search", query=query)
 
     async def notices(self, request: Request, start: Start = 0) -> Response:
-        return self._list(
-            request, (*self._shelf.urgent(), *self._shelf.local()), start, "/_sky/notices?", kind="notices"
-        )
+        return self._list(request, await self._shelf.notices(start, _ROWS), start, "/_sky/notices?", kind="notices")
 
     async def item(self, request: Request, name: str, refused: bool = False) -> Response:
-        if not (item := self._shelf.item(_name(name))):
-            is_gone = self._portal.was_published(_name(name))
+        if not (item := await self._shelf.item(_name(name))):
+            is_gone = await self._portal.was_published(_name(name))
             return self._render(request, "missing.html", 410 if is_gone else 404, gone=is_gone)
         return self._render(request, "item.html", item=(await self._with_text([item]))[0], refused=refused)
 
     async def ask(self, request: Request, name: str) -> Response:
-        if not (item := self._shelf.item(_name(name))):
+        if not (item := await self._shelf.item(_name(name))):
             raise HTTPException(404)
         resident = request.state.request
         self._portal.demand.requested(item.name, resident.client, now_s())
@@ -172,7 +172,7 @@ class Pages:
         )
 
     async def catalogue(self, q: str = "", start: Start = 0) -> Response:
-        items = list(islice(self._shelf.search(q[:200]), start, start + CATALOGUE_ITEMS + 1))
+        items = await self._shelf.search(q[:200], start, CATALOGUE_ITEMS + 1)
         rows = [asdict(item) | {"url": f"/library/{quote(item.name)}"} for item in items[:CATALOGUE_ITEMS]]
         for row in rows:
             del row["text"]

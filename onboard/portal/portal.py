@@ -42,8 +42,8 @@ class Portal:
             for s in mounted
         ]
 
-    def was_published(self, name: str) -> bool:
-        return self._editions.catalogue.named(name) is not None
+    async def was_published(self, name: str) -> bool:
+        return await self._editions.catalogue.named(name) is not None
 
     async def answer(self, request: Request) -> Response:
         if self._pages is None:  # a node that only caches is spared the memory of templates and locales
@@ -56,9 +56,9 @@ class Portal:
         """A site's folder needs its closing slash, or its links would break. Any other folder is listed."""
         await self.shelf.refresh()
         folder = name if not name or name.endswith("/") else f"{name}/"
-        if not self.shelf.has_folder(folder):
+        if not await self.shelf.has_folder(folder):
             return None
-        is_site = folder != name and self.shelf.item(f"{folder}index.html")
+        is_site = folder != name and await self.shelf.item(f"{folder}index.html")
         return plain(
             302,
             "This is a folder.",

@@ -2,24 +2,29 @@
 
 import asyncio
 import bisect
-import unicodedata
-from collections.abc import Iterable, Iterator
+import heapq
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from itertools import chain, groupby, islice
+from typing import Literal, NamedTuple, TypeVar
 
 from onboard.clock import now_s
 from onboard.fetch.editions import Editions
 from onboard.fetch.supply import Supply
+from onboard.mesh.catalogue import Line, line_in
 from onboard.mesh.demand import DemandBook
+from onboard.mesh.names import Names, after, folded
 from onboard.mesh.post import PostOffice
 from onboard.serve.waiting import WaitingRoom
 from skycache.config.text import encoding_of
+from skycache.protocol.archive import Archive
 from skycache.protocol.manifest import Manifest, content_type_of
-from skycache.protocol.plans import Listing
+from skycache.protocol.segments import key_id
 
 NOTICE_CHARACTERS = 400
 _NOTICE_BYTES = 64 << 10
-_FOLDED = str.maketrans("_-.ىةـ", "   يه ")  # as people type them: separators as spaces, and Arabic letters that vary
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Item:
     due_s: float | None = None
     age_s: float | None = None
     urgent: bool = False
+    may_be_out_of_date: bool = False
     text: str = ""
 
 
@@ -40,51 +46,44 @@ class Folder(NamedTuple):
     is_site: bool
 
 
-class _Sorted(NamedTuple):
-    names: list[str]
-    keys: list[str]  # what search looks in
-    urgent: list[str]
-    local: list[str]
+class _Shelves:
+    """The catalogue's names, and those of the node's own library that it does not list. It blocks."""
 
+    def __init__(self, listed: Names, own: list[str], keys: list[str]) -> None:
+        self.listed, self._own, self._keys = listed, own, keys
 
-def folded(text: str) -> str:
-    """Without case or accents."""
-    letters = unicodedata.normalize("NFKD", text).casefold()
-    return (
-        letters.translate(_FOLDED)
-        if letters.isascii()
-        else "".join(c for c in letters if not unicodedata.combining(c)).translate(_FOLDED)
-    )
+    def _own_under(self, folder: str) -> list[str]:
+        return self._own[bisect.bisect_left(self._own, folder) : bisect.bisect_left(self._own, after(folder))]
 
+    def search(self, query: str) -> Iterator[str]:
+        words = folded(query).split() or [query]
+        pairs = zip(self._own, self._keys, strict=True)
+        own = (name for name, key in pairs if all(word in key or word in name for word in words))
+        return heapq.merge(own, self.listed.matching(words))
 
-def _sort(own: list[str], listings: list[Listing], area: str | None) -> _Sorted:
-    shown = [listing for listing in listings if area is None or listing.area in (None, area)]
-    names = sorted({*own, *(listing.name for listing in shown)})
-    newest = sorted(shown, key=lambda listing: -listing.published_unix_s)
-    urgent = [listing.name for listing in newest if listing.urgent]
-    return _Sorted(
-        names, list(map(folded, names)), urgent, [x.name for x in newest if x.area and area and not x.urgent]
-    )
+    def has_folder(self, folder: str) -> bool:
+        return bool(self._own_under(folder) or next(self.listed.under(folder), None))
+
+    def _folder(self, path: str) -> Folder:
+        own, index = self._own_under(path), f"{path}index.html"
+        return Folder(path[:-1], len(own) + self.listed.count(path), index in own or self.listed.has(index))
+
+    def browse(self, folder: str) -> Iterator[Folder | str]:
+        own, depth = self._own_under(folder), folder.count("/")
+        deeper = (name[: name.index("/", len(folder)) + 1] for name in own if name.count("/") > depth)
+        folders = (self._folder(path) for path, _ in groupby(heapq.merge(deeper, self.listed.folders(folder))))
+        return chain(
+            folders, heapq.merge((name for name in own if name.count("/") == depth), self.listed.files(folder))
+        )
 
 
 class Shelf:
     def __init__(
-        self,
-        supply: Supply,
-        editions: Editions,
-        demand: DemandBook,
-        room: WaitingRoom,
-        post: PostOffice | None,
+        self, supply: Supply, editions: Editions, demand: DemandBook, room: WaitingRoom, post: PostOffice | None
     ) -> None:
-        self._supply, self._editions, self._demand, self._room, self._post = (
-            supply,
-            editions,
-            demand,
-            room,
-            post,
-        )
+        self._supply, self._editions, self._demand, self._room, self._post = supply, editions, demand, room, post
         self._library, self._catalogue = supply.holdings.library, editions.catalogue
-        self._sorted = _Sorted([], [], [], [])
+        self._own: tuple[list[str], list[str]] = [], []  # with what search looks in
         self._basis: object = None
         self._turn = asyncio.Lock()
 
@@ -98,70 +97,70 @@ class Shelf:
 
     async def refresh(self) -> None:
         async with self._turn:
-            if self._basis != (self._catalogue.changes, self._library.name_changes, self.area):
+            if self._basis != (self._catalogue.changes, self._library.name_changes):
                 own = await self._library.names()
-                self._basis = self._catalogue.changes, self._library.name_changes, self.area
-                self._sorted = await asyncio.to_thread(
-                    _sort, own, [listing for listing, _ in self._catalogue], self.area
-                )
+                self._basis = self._catalogue.changes, self._library.name_changes
+                unlisted = await self._catalogue.unlisted(own)
+                self._own = await asyncio.to_thread(lambda: (names := sorted(unlisted), list(map(folded, names))))
 
-    def urgent(self) -> Iterator[Item]:
-        return self._items(self._sorted.urgent)
+    async def _ask(self, question: Callable[[_Shelves], T]) -> T:
+        def answer(archive: Archive | None) -> T:
+            def has_lapsed(name: str) -> bool:
+                line = line_in(archive, key_id(name)) if archive else None
+                return line is None or self._editions.validity(line) == "lapsed"
 
-    def local(self) -> Iterator[Item]:
-        return self._items(self._sorted.local)
+            return question(_Shelves(Names(archive.database if archive else None, self.area, has_lapsed), *self._own))
 
-    def search(self, query: str) -> Iterator[Item]:
-        words = sorted(folded(query).split(), key=len, reverse=True) or [query]
-        likely = (
-            pair
-            for pair in zip(self._sorted.names, self._sorted.keys, strict=True)
-            if words[0] in pair[1] or words[0] in pair[0]
-        )
-        return self._items(name for name, key in likely if all(word in key or word in name for word in words))
+        archivist = self._catalogue.archivist
+        return await (archivist.run(answer) if archivist else asyncio.to_thread(answer, None))
 
-    def _range(self, folder: str) -> tuple[int, int]:
-        names = self._sorted.names
-        return bisect.bisect_left(names, folder), bisect.bisect_left(names, folder[:-1] + "0") if folder else len(names)
+    async def _page(
+        self, rows: Callable[[_Shelves], Iterable[Folder | str]], start: int, count: int
+    ) -> list[Folder | Item]:
+        found = await self._ask(lambda shelves: list(islice(rows(shelves), start, start + count)))
+        items = await self._items([row for row in found if isinstance(row, str)])
+        return [*(row for row in found if isinstance(row, Folder)), *items]
 
-    def has_folder(self, folder: str) -> bool:
-        start, stop = self._range(folder)
-        return start < stop
+    async def urgent(self, count: int) -> list[Item]:
+        return await self._items(await self._ask(lambda shelves: list(islice(shelves.listed.urgent(), count))))
 
-    def browse(self, folder: str) -> Iterator[Folder | Item]:
+    async def local(self, count: int) -> list[Item]:
+        return await self._items(await self._ask(lambda shelves: list(islice(shelves.listed.local(), count))))
+
+    async def notices(self, start: int, count: int) -> list[Folder | Item]:
+        return await self._page(lambda shelves: chain(shelves.listed.urgent(), shelves.listed.local()), start, count)
+
+    async def search(self, query: str, start: int, count: int) -> list[Item]:
+        return await self._items(await self._ask(lambda each: list(islice(each.search(query), start, start + count))))
+
+    async def has_folder(self, folder: str) -> bool:
+        return await self._ask(lambda shelves: shelves.has_folder(folder))
+
+    async def browse(self, folder: str, start: int, count: int) -> list[Folder | Item]:
         """`folder` is empty or ends with a slash. Folders come first."""
-        names, files = self._sorted.names, []
-        at, stop = self._range(folder)
-        while at < stop:
-            child, slash, _ = names[at][len(folder) :].partition("/")
-            if slash:
-                after = self._range(f"{folder}{child}/")[1]
-                yield Folder(folder + child, after - at, self.item(f"{folder}{child}/index.html") is not None)
-                at = after
-            else:
-                files.append(names[at])
-                at += 1
-        yield from self._items(files)
+        return await self._page(lambda shelves: shelves.browse(folder), start, count)
 
-    def _items(self, names: Iterable[str]) -> Iterator[Item]:
-        return filter(None, map(self.item, names))
+    async def item(self, name: str) -> Item | None:
+        return next(iter(await self._items([name])), None)
 
-    def item(self, name: str) -> Item | None:
-        listing, own_bytes = self._catalogue.named(name), self._library.size_bytes(name)
-        if listing is None:
+    async def _items(self, names: Sequence[str]) -> list[Item]:
+        lines = await self._catalogue.lines(map(key_id, names))
+        manifests = filter(None, (line.listing.manifest for line in lines.values()))
+        away = (each.id for each in manifests if self._supply.holdings.mask(each.id) != each.all_segments)
+        await self._supply.peers.ask_about(away, hastily=True)
+        return list(filter(None, (self._item(name, lines.get(key_id(name))) for name in names)))
+
+    def _item(self, name: str, line: Line | None) -> Item | None:
+        if line is None:
+            own_bytes = self._library.size_bytes(name)
             return None if own_bytes is None else Item(name, own_bytes, content_type_of(name), "here")
-        if listing.manifest is None or self._editions.has_lapsed(listing):
+        manifest, validity = line.listing.manifest, self._editions.validity(line)
+        if manifest is None or validity == "lapsed":
             return None
-        manifest = listing.manifest
-        state, due_s = self._state(manifest)
+        (state, due_s), age_s = self._state(manifest), self._editions.age_s(line)
+        is_doubtful = validity == "doubtful"
         return Item(
-            name,
-            manifest.size_bytes,
-            manifest.content_type,
-            state,
-            due_s,
-            self._editions.age_s(listing),
-            listing.urgent,
+            name, manifest.size_bytes, manifest.content_type, state, due_s, age_s, line.listing.urgent, is_doubtful
         )
 
     def _state(self, manifest: Manifest) -> tuple[Literal["here", "coming", "askable"], float | None]:

@@ -2,6 +2,7 @@
 
 import secrets
 from collections import deque
+from collections.abc import Callable
 from itertools import islice
 
 from skycache.protocol.envelopes import Cursor
@@ -15,11 +16,14 @@ class Changes:
         self._run = secrets.token_hex(6)
         self._count = 0
         self.changed = Signal()
+        self.listeners: list[Callable[[str], object]] = []
         self._latest: deque[str] = deque(maxlen=_REMEMBERED)
 
     def note(self, object_id: str) -> None:
         self._count += 1
         self._latest.append(object_id)
+        for listener in self.listeners:
+            listener(object_id)
         self.changed.send()
 
     @property

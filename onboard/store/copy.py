@@ -11,8 +11,6 @@ Entry = tuple[bool, float, int, "Copy"]  # whether its timer runs, its rank, and
 
 @dataclass(slots=True, eq=False)
 class Copy:
-    """There may be a million, so it is kept small."""
-
     id: str
     size_bytes: int | None  # None while a reply of unknown length is still arriving
     timer: Timer
@@ -20,17 +18,30 @@ class Copy:
     record_bytes: int = 0  # 0 until the copy has been given room
     recorded: bool = False  # the record on disk is the one in memory
     held: int = 0
+    unreadable: int = 0  # on disk, but not to be given until it has been read
     arriving: int = 0  # has room, and is being written
     hashes: bytes = b""
     verified: int = 0  # hashed since this start...
     verified_mtime_ns: int = 0  # ...unless a file is newer than this
     readers: int = 0
-    pinned: bool = False
+    pin: int | None = None  # see `custody`
     weight: float = 0  # the eviction policy's own
     rank: float = 0
     entry: "Entry | None" = None  # its place in the ledger's queue
     watched: bool = False  # the ledger will notice when its timer runs out
     gone: bool = False  # no new reader finds it, and its files go with the last one
+
+    @property
+    def pinned(self) -> bool:
+        return self.pin is not None
+
+    @property
+    def on_disk(self) -> int:
+        return self.held | self.unreadable
+
+    @property
+    def taken_bytes(self) -> int:
+        return self.record_bytes + self.room_bytes(self.held | self.unreadable | self.arriving)
 
     def hash_of(self, index: int) -> str:
         return self.hashes[32 * index : 32 * index + 32].hex()

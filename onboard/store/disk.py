@@ -5,34 +5,44 @@ The files are the truth, and their names say enough to rebuild the index:
     FORMAT                     the layout's version
     objects/ID.record          what the object is
     objects/ID.INDEX.HASH      one segment
-    objects/ID.pin             present if an operator put the object here to stay
+    objects/ID.pin.NUMBER      present if the copy is here to stay; see `custody`. Format 1 had no number.
 """
 
 import contextlib
+import ctypes
 import errno
 import os
 import re
 import shutil
-from collections.abc import Iterable, Mapping
+import stat
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
+from onboard.rules.custody import UNSURE, Reading
 from onboard.store import records
 from onboard.store.copy import Copy
-from skycache.config.ageing import Timer
+from onboard.store.open_files import OpenFile, open_quietly
 from skycache.errors import UserError
-from skycache.protocol.segments import MAX_SEGMENTS, SEGMENT_BYTES, Buffer, indices, on_disk_bytes
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.segments import SEGMENT_BYTES, Buffer, indices, on_disk_bytes, segment_bytes
 
-FORMAT = 1
+FORMAT = 2
 
-_NAME = re.compile(r"([0-9a-f]{32})\.(?:(record)|(pin)|(0|[1-9]\d{0,4})\.([0-9a-f]{64}))(\.part)?")
+_NAME = re.compile(
+    r"([0-9a-f]{32})\.(?:(record)|(pin)(?:\.(0|[1-9]\d{0,17}))?|(0|[1-9]\d{0,4})\.([0-9a-f]{64}))(\.part)?"
+)
+_SYNCED_SINGLY = 4  # with more files, it is quicker to sync the whole file system
+_RECORD_BYTES = 8 << 20
+_libc = ctypes.CDLL(None, use_errno=True)
 
 
-def record_name(copy: Copy) -> str:
-    return f"{copy.id}.record"
+def record_name(object_id: str) -> str:
+    return f"{object_id}.record"
 
 
-def pin_name(copy: Copy) -> str:
-    return f"{copy.id}.pin"
+def pin_name(object_id: str, pin: int) -> str:
+    return f"{object_id}.pin" if pin == UNSURE else f"{object_id}.pin.{pin}"
 
 
 def segment_name(copy: Copy, index: int) -> str:
@@ -40,9 +50,15 @@ def segment_name(copy: Copy, index: int) -> str:
 
 
 def file_names(copy: Copy, segments: int, *, whole: bool) -> list[str]:
-    """In the order to delete them: once the record is gone, a start after a power cut clears the rest."""
+    """In the order to delete them: once the pin and the record are gone, a start after a power cut clears the rest."""
     names = [segment_name(copy, index) for index in indices(segments)]
-    return [record_name(copy), *names, *[pin_name(copy)] * copy.pinned] if whole else names
+    pins = [] if copy.pin is None else [pin_name(copy.id, copy.pin)]
+    return [*pins, record_name(copy.id), *names] if whole else names
+
+
+def sync_file_system(descriptor: int) -> None:
+    if _libc.syncfs(descriptor):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
 def sync_folder(folder: Path) -> None:
@@ -55,22 +71,39 @@ def sync_folder(folder: Path) -> None:
 
 def write_durably(folder: Path, files: Mapping[str, Buffer]) -> int:
     """After a power cut, each file is either as it was or whole. Returns the last one's mtime in ns."""
-    mtime_ns = 0
-    for name, data in files.items():
-        part = folder / f"{name}.part"
-        try:
-            with part.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-                mtime_ns = os.fstat(file.fileno()).st_mtime_ns
-            part.replace(folder / name)
-        except OSError:
+    mtime_ns, singly = 0, len(files) <= _SYNCED_SINGLY
+    within = os.open(folder, os.O_RDONLY)
+    try:
+        for name, data in files.items():
+            descriptor = os.open(f"{name}.part", os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666, dir_fd=within)
+            try:
+                rest = memoryview(data)
+                while rest:
+                    rest = rest[os.write(descriptor, rest) :]
+                if singly:
+                    os.fsync(descriptor)
+                mtime_ns = os.fstat(descriptor).st_mtime_ns
+            finally:
+                os.close(descriptor)
+        if not singly:
+            sync_file_system(within)
+        for name in files:
+            os.replace(f"{name}.part", name, src_dir_fd=within, dst_dir_fd=within)
+        os.fsync(within)
+    except OSError:
+        for name in files:
             with contextlib.suppress(OSError):
-                part.unlink()
-            raise
-    sync_folder(folder)
+                os.unlink(f"{name}.part", dir_fd=within)
+        raise
+    finally:
+        os.close(within)
     return mtime_ns
+
+
+def _reading_of(error: OSError) -> Reading:
+    if not is_loss(error):
+        raise error
+    return Reading.ABSENT if isinstance(error, FileNotFoundError) else Reading.FAILED
 
 
 class Disk:
@@ -95,41 +128,89 @@ class Disk:
     def _write_format(self) -> None:
         write_durably(self.folder, {"FORMAT": b"%d\n" % FORMAT})
 
-    def survey(self) -> tuple[dict[str, Copy], list[str]]:
-        """The copies that the names describe, and the leftovers of interrupted work."""
-        copies: dict[str, Copy] = {}
-        litter = []
-        for entry in os.scandir(self.objects) if self.objects.is_dir() else ():
-            if not (match := _NAME.fullmatch(entry.name)):
-                continue
-            object_id, record, pin, index, hash_hex, part = match.groups()
-            copy = copies.get(object_id) or copies.setdefault(object_id, Copy(object_id, None, Timer(0)))
-            if part or (index and (int(index) >= MAX_SEGMENTS or copy.held >> int(index) & 1)):
-                litter.append(entry.name)
-            elif record:
-                copy.recorded = True
-                copy.record_bytes = 1  # the true figure comes from the index, or from reading it
-            elif pin:
-                copy.pinned = True
-            else:
-                copy.held |= 1 << int(index)
-                copy.set_hash(int(index), hash_hex)
-        for copy in [copy for copy in copies.values() if not copy.record_bytes]:
-            litter += file_names(copies.pop(copy.id), copy.held, whole=True)[1:]
-        return copies, litter
-
-    def read_record(self, copy: Copy) -> tuple[records.Record, int] | None:
-        """The record and the room that it takes; None if it is lost or damaged."""
+    def names(self) -> Iterator[tuple[str, tuple[Any, ...]]]:
+        """Each of our files, with the parts of its name."""
         try:
-            data = (self.objects / record_name(copy)).read_bytes()
+            for entry in os.scandir(self.objects):
+                if match := _NAME.fullmatch(entry.name):
+                    yield entry.name, match.groups()
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            raise UserError(f"cannot read {self.objects}: {error.strerror}; check its owner and the card") from None
+
+    def read(self, name: str, most_bytes: int) -> bytes:
+        descriptor = open_quietly(f"{self.objects}/{name}")
+        try:
+            return os.read(descriptor, min(most_bytes, os.fstat(descriptor).st_size))
+        finally:
+            os.close(descriptor)
+
+    def read_record(self, object_id: str) -> tuple[Reading, records.Record | None, int]:
+        """With the room that it takes."""
+        try:
+            data = self.read(record_name(object_id), _RECORD_BYTES)
             record = records.decode(data)
         except ValueError:
-            return None
+            return Reading.WRONG, None, 0
         except OSError as error:
-            if is_loss(error):
-                return None
-            raise
-        return (record, on_disk_bytes(len(data))) if record.id == copy.id else None
+            return _reading_of(error), None, 0
+        return (Reading.SOUND, record, on_disk_bytes(len(data))) if record.id == object_id else (Reading.WRONG, None, 0)
+
+    def size_by_files(self, copy: Copy) -> int:
+        """A guess, for a copy whose record cannot be read."""
+        if (last := copy.held.bit_length() - 1) < 0:
+            return 0
+        with contextlib.suppress(OSError):
+            return last * SEGMENT_BYTES + min(
+                SEGMENT_BYTES, (self.objects / segment_name(copy, last)).stat().st_size or 1
+            )
+        return (last + 1) * SEGMENT_BYTES
+
+    def open_segment(self, copy: Copy, index: int, trusted_mtime_ns: int = -1) -> tuple[Reading, OpenFile | None]:
+        """It is hashed unless it is as old as it was when it last was."""
+        expected = copy.record.hashes[index] if isinstance(copy.record, Manifest) else copy.hash_of(index)
+        length = SEGMENT_BYTES if copy.size_bytes is None else segment_bytes(copy.size_bytes, index)
+        try:
+            file = OpenFile(f"{self.objects}/{segment_name(copy, index)}", 0, length)
+            if not stat.S_ISREG(file.status.st_mode):
+                return Reading.FAILED, None
+            if file.status.st_size == length and file.status.st_mtime_ns <= trusted_mtime_ns:
+                file.warm(0, length)
+                return Reading.SOUND, file
+            file.length = min(file.status.st_size, SEGMENT_BYTES + 1)  # the hash decides, since our size may be wrong
+            if file.digest() != expected:
+                return Reading.WRONG, None
+        except OSError as error:
+            return _reading_of(error), None
+        return (Reading.SOUND, file) if file.length == length else (Reading.FAILED, None)
+
+    def doubtful(self, copies: Iterable[Copy]) -> list[tuple[str, int]]:
+        """The segments that are not sound, or were not. Those that were hashed and have not changed are only opened."""
+
+        def is_sound(copy: Copy, index: int) -> bool:
+            with contextlib.suppress(OSError):
+                status = OpenFile(f"{self.objects}/{segment_name(copy, index)}", 0, 0).status
+                if copy.verified >> index & 1 and status.st_mtime_ns <= copy.verified_mtime_ns:
+                    return status.st_size == segment_bytes(copy.size_bytes or 0, index)
+            return self.open_segment(copy, index)[0] is Reading.SOUND
+
+        segments = ((copy, index) for copy in copies for index in indices(copy.on_disk))
+        return [
+            (copy.id, index) for copy, index in segments if copy.unreadable >> index & 1 or not is_sound(copy, index)
+        ]
+
+    def surprises(self, copies: Iterable[Copy]) -> list[tuple[str, int]]:
+        """The segments that can be opened though they were unreadable, or cannot though they were not."""
+
+        def opens(copy: Copy, index: int) -> bool:
+            with contextlib.suppress(OSError):
+                os.close(open_quietly(f"{self.objects}/{segment_name(copy, index)}"))
+                return True
+            return False
+
+        segments = ((copy, index) for copy in copies for index in indices(copy.on_disk))
+        return [(copy.id, index) for copy, index in segments if opens(copy, index) != copy.held >> index & 1]
 
     def write(self, files: Mapping[str, Buffer]) -> int:
         self._require_room(sum(map(len, files.values())))
@@ -140,12 +221,15 @@ class Disk:
         self._require_room(SEGMENT_BYTES)
         self._write_format()
 
+    def require_free(self, size_bytes: int) -> None:
+        if shutil.disk_usage(self.folder).free - size_bytes < self._free_floor_bytes:
+            raise OSError(errno.ENOSPC, "free space is at the floor set by free_floor")
+
     def _require_room(self, size_bytes: int) -> None:
         self.delete(())
         if self._undeleted:  # their room has been given away
             raise OSError(errno.EROFS, "files cannot be deleted")
-        if shutil.disk_usage(self.folder).free - size_bytes < self._free_floor_bytes:
-            raise OSError(errno.ENOSPC, "free space is at the floor set by free_floor")
+        self.require_free(size_bytes)
         if not self.objects.is_dir():
             self.prepare()
 

@@ -1,4 +1,4 @@
-"""Checking a whole store while no daemon is using it."""
+"""Checking a whole store while no daemon is using it. Only what has been read and is wrong is deleted."""
 
 import contextlib
 import os
@@ -9,19 +9,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from onboard.metrics import Metrics
+from onboard.rules.custody import Reading, may_delete
+from onboard.store import index
 from onboard.store.copy import Copy
-from onboard.store.disk import Disk, file_names, segment_name
-from onboard.store.index import FILE_NAME, Index
+from onboard.store.disk import Disk, segment_name
 from onboard.store.ledger import Ledger
-from onboard.store.open_files import OpenFile
 from onboard.store.policies import Policy
-from onboard.store.records import Record
+from onboard.store.recovery import Found, survey
+from onboard.store.resting import Rest, copy_of
 from onboard.store.store import Store
 from skycache.config.ageing import Ageing
 from skycache.errors import UserError
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.segments import indices, segment_bytes
+from skycache.protocol.segments import indices
 from skycache.runtime.database import claim_folder
+
+_BARRED = "cannot be read; check its owner and the card"
 
 
 @dataclass
@@ -33,49 +36,56 @@ class Report:
     repaired: bool = False
 
 
-def _is_sound(disk: Disk, copy: Copy, record: Record, index: int) -> bool:
-    length = segment_bytes(record.size_bytes or 0, index)
-    if length <= 0 or (isinstance(record, Manifest) and record.hashes[index] != copy.hash_of(index)):
-        return False
-    with contextlib.suppress(OSError):
-        file = OpenFile(disk.objects / segment_name(copy, index), 0, length)
-        return file.status.st_size == length and file.digest() == copy.hash_of(index)
-    return False
-
-
-def _index_is_sound(folder: Path) -> bool:
+def _is_sound(database: Path) -> bool:
     """On a copy, since even reading a SQLite database may write to it."""
     with tempfile.TemporaryDirectory() as scratch, contextlib.suppress(OSError, sqlite3.Error):
-        for name in (FILE_NAME, f"{FILE_NAME}-wal"):
-            if (folder / name).exists():
-                shutil.copyfile(folder / name, Path(scratch, name))
-        with contextlib.closing(sqlite3.connect(Path(scratch, FILE_NAME))) as database:
-            database.execute("SELECT count(*) FROM copies")
-            return database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+        for name in (database.name, f"{database.name}-wal"):
+            if database.with_name(name).exists():
+                shutil.copyfile(database.with_name(name), Path(scratch, name))
+        with contextlib.closing(sqlite3.connect(Path(scratch, database.name))) as opened:
+            opened.execute("SELECT count(*) FROM envelopes")
+            return opened.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
     return False
 
 
-def _examine(disk: Disk, report: Report) -> list[str]:
-    """The files to delete."""
-    copies, doomed = disk.survey()
-    report.problems += [f"{name}: left over from interrupted work" for name in doomed]
-    for copy in copies.values():
-        if not (read := disk.read_record(copy)):
-            report.problems.append(f"{copy.id}: its record is damaged, so its segments cannot be used")
-            doomed += file_names(copy, copy.held, whole=True)
-            continue
-        record = read[0]
-        report.objects += 1
-        for index in indices(copy.held):
-            if _is_sound(disk, copy, record, index):
-                report.segments += 1
-                report.size_bytes += segment_bytes(record.size_bytes or 0, index)
-            else:
-                name = record.name if isinstance(record, Manifest) else record.url
-                cure = "; this is the master copy, so publish it again" if copy.pinned else ""
-                report.problems.append(f"{name}: segment {index} does not match its hash{cure}")
-                doomed.append(segment_name(copy, index))
-    return doomed
+def _examine_copy(disk: Disk, copy: Copy, report: Report, doomed: list[str]) -> bool:
+    """Whether deleting mends all that is wrong with it."""
+    reading, copy.record, _ = disk.read_record(copy.id)
+    name = copy.record.name if isinstance(copy.record, Manifest) else copy.record.url if copy.record else copy.id
+    if not (is_mended := copy.record is not None):
+        lost = "is damaged; the node writes it again from the catalogue"
+        report.problems.append(f"{name}: its record {_BARRED if reading is Reading.FAILED else lost}")
+    report.objects += 1
+    for segment in indices(copy.held):
+        reading, file = disk.open_segment(copy, segment)
+        if file:
+            report.segments += 1
+            report.size_bytes += file.length
+        elif may_delete(reading, is_pinned=copy.pinned):
+            cure = "; the fleet brings it back if any node has it, and otherwise publish it again" * copy.pinned
+            report.problems.append(f"{name}: segment {segment} does not match its hash{cure}")
+            doomed.append(segment_name(copy, segment))
+        else:
+            report.problems.append(f"{name}: segment {segment} {_BARRED}")
+            is_mended = False
+    return is_mended
+
+
+def _examine(disk: Disk, report: Report) -> tuple[list[str], bool]:
+    """The files to delete, and whether that mends everything."""
+    found = survey(disk, Found())
+    doomed = [*found.litter, *found.useless]
+    report.problems += [f"{name}: left over from interrupted work" for name in found.litter]
+    report.problems += [
+        f"{name.removesuffix('.record')}: its record is damaged, so its segments cannot be used"
+        for name in found.useless
+        if name.endswith(".record")
+    ]
+    resting = (copy_of(object_id, Rest._make(row)) for object_id, row in found.resting)
+    mended = [
+        _examine_copy(disk, copy, report, doomed) for copies in (found.awake.values(), resting) for copy in copies
+    ]
+    return doomed, all(mended)
 
 
 async def check_store(folder: Path, *, repair: bool) -> Report:
@@ -84,15 +94,17 @@ async def check_store(folder: Path, *, repair: bool) -> Report:
     lock, disk, report = claim_folder(folder, "--data"), Disk(folder, 0), Report()
     try:
         disk.check_format()
-        doomed = _examine(disk, report)
-        if index_is_bad := not _index_is_sound(folder):
-            report.problems.append(f"{FILE_NAME}: missing or damaged")
+        doomed, is_mendable = _examine(disk, report)
+        databases = [folder / index.FILE_NAME, *folder.glob(index.MAIL_FILE_NAME)]
+        damaged = [database for database in databases if not _is_sound(database)]
+        report.problems += [f"{database.name}: missing or damaged" for database in damaged]
         if repair and report.problems:
             disk.delete(doomed, durably=True)
-            if index_is_bad:
-                Index(folder).delete()
+            for database in damaged:
+                index.delete_database(database)
             await _rebuild_index(disk)
-            report.repaired = _index_is_sound(folder) and not any((disk.objects / name).exists() for name in doomed)
+            is_clear = not any((disk.objects / name).exists() for name in doomed)
+            report.repaired = is_mendable and is_clear and _is_sound(databases[0])
     finally:
         os.close(lock)
     return report

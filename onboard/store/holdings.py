@@ -1,5 +1,6 @@
 """Everything that this node can give without the network: its store and its library, as one."""
 
+from collections.abc import Iterator
 from functools import partial
 
 from onboard.store.copy import Copy
@@ -9,6 +10,8 @@ from onboard.store.records import Record
 from onboard.store.store import Store
 from skycache.protocol.envelopes import Cursor, Inventory
 
+TOLD_WHOLE = 128  # a peer asks about a larger store, since most of its list would be of no interest
+
 
 class Holdings:
     def __init__(self, store: Store, library: Library) -> None:
@@ -17,10 +20,12 @@ class Holdings:
 
     def mask(self, object_id: str) -> int | None:
         """The segments held of an object; None if it is not held at all."""
-        if manifest := self.library.manifest(object_id):
-            return manifest.all_segments
-        copy = self.store.find(object_id)
-        return copy.held if copy and copy.record_bytes and copy.size_bytes is not None else None
+        manifest = self.library.manifest(object_id)
+        return manifest.all_segments if manifest else self.store.copies.held(object_id)
+
+    def versions(self, key_id: str) -> dict[str, int]:
+        ids = *self.store.copies.ids_of(key_id), *self.library.ids_of(key_id)
+        return {object_id: mask for object_id in ids if (mask := self.mask(object_id)) is not None}
 
     async def record(self, object_id: str) -> Record | None:
         copy = self.store.find(object_id)
@@ -36,13 +41,14 @@ class Holdings:
             return await files.open(copy.id, index, partial(self.store.open_segment, copy, index))
         return None
 
-    def ids(self) -> set[str]:
-        return {*self.store.ledger.copies, *(manifest.id for manifest in self.library.manifests())}
+    def ids(self) -> Iterator[str]:
+        """They may change meanwhile."""
+        yield from self.store.copies.ids()
+        yield from [manifest.id for manifest in self.library.manifests()]
 
-    def inventory(self, cursor: Cursor) -> Inventory:
-        changed = self.store.changes.since(cursor)
-        whole = changed is None
-        if changed is None:
-            changed = self.ids()
-        holdings = {object_id: self.mask(object_id) for object_id in changed}
-        return Inventory.model_construct(cursor=self.store.changes.cursor, whole=whole, holdings=holdings)
+    def inventory(self, cursor: Cursor, *, can_ask: bool) -> Inventory:
+        changed, now = self.store.changes.since(cursor), self.store.changes.cursor
+        if changed is None and can_ask and len(self.store.copies) + len(self.library) > TOLD_WHOLE:
+            return Inventory(cursor=now, whole=True, holdings={}, withheld=True)
+        holdings = {object_id: self.mask(object_id) for object_id in (self.ids() if changed is None else changed)}
+        return Inventory.model_construct(cursor=now, whole=changed is None, holdings=holdings)

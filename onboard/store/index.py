@@ -1,6 +1,7 @@
 """The SQLite index. It makes a start quick and remembers timers; content does not depend on it.
 
-Changes gather in memory and are written in batches. A damaged index is thrown away and built again.
+Changes gather in memory and are written in batches, as seldom as their worth allows. A damaged index is thrown away
+and built again.
 """
 
 import asyncio
@@ -15,6 +16,8 @@ import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import AsyncEngine
 
+from onboard.clock import now_s
+from onboard.store.thrift import Thrift
 from skycache.runtime.database import open_sqlite
 
 log = logging.getLogger(__name__)
@@ -22,17 +25,11 @@ log = logging.getLogger(__name__)
 Row = tuple[Any, ...]
 
 METADATA = sa.MetaData()
-COPIES = sa.Table(
-    "copies",
+TIMER_LOG = sa.Table(
+    "timer_log",
     METADATA,
-    sa.Column("id", sa.Text, primary_key=True),
-    sa.Column("size_bytes", sa.BigInteger, nullable=False),
-    sa.Column("record_bytes", sa.Integer, nullable=False),
-    sa.Column("deadline_run_s", sa.Float, nullable=False),
-    sa.Column("local_requests", sa.BigInteger, nullable=False),
-    sa.Column("remote_requests", sa.BigInteger, nullable=False),
-    sa.Column("local_interval_s", sa.Float),
-    sa.Column("remote_interval_s", sa.Float),
+    sa.Column("serial", sa.Integer, primary_key=True),
+    sa.Column("rows", sa.LargeBinary, nullable=False),
 )
 # How long the node has run, over all its starts. Deadlines count on this clock, so one row ages them all.
 CLOCK = sa.Table(
@@ -64,8 +61,9 @@ LIBRARY = sa.Table(
 )
 
 FILE_NAME = "index.sqlite"
+MAIL_FILE_NAME = "mail.sqlite"
 _BATCH_ROWS = 1000
-_DISK_TROUBLE = {
+DISK_TROUBLE = {
     sqlite3.SQLITE_BUSY,
     sqlite3.SQLITE_CANTOPEN,
     sqlite3.SQLITE_FULL,
@@ -75,6 +73,12 @@ _DISK_TROUBLE = {
 }
 
 
+def delete_database(path: Path) -> None:
+    for suffix in ("-wal", "-shm", ""):
+        with contextlib.suppress(OSError):
+            Path(f"{path}{suffix}").unlink()
+
+
 class Index:
     def __init__(self, folder: Path) -> None:
         self.on_reset: list[Callable[[], None]] = []  # the index was damaged, and everything must be noted again
@@ -82,34 +86,30 @@ class Index:
         self._engine: AsyncEngine | None = None
         self._notes: dict[sa.Table, dict[object, Callable[[], Row] | None]] = {t: {} for t in METADATA.sorted_tables}
         self._turn = asyncio.Lock()
+        self.thrift = Thrift(now_s())
 
     async def _connected(self) -> AsyncEngine:
         if self._engine is None:
             migrations = Path(__file__).with_name("migrations")
-            self._engine = await open_sqlite(self._path, migrations, sync_every_commit=False)
+            self._engine = await open_sqlite(self._path, migrations, sync_every_commit=True)
         return self._engine
 
     async def _recover(self, error: Exception) -> None:
         await self.close()
-        if getattr(getattr(error, "orig", None), "sqlite_errorcode", 0) & 0xFF in _DISK_TROUBLE:
+        if getattr(getattr(error, "orig", None), "sqlite_errorcode", 0) & 0xFF in DISK_TROUBLE:
             return
         log.warning("the index %s is damaged; building it again from the files", self._path)
-        await asyncio.to_thread(self.delete)
+        await asyncio.to_thread(delete_database, self._path)
         for note_again in self.on_reset:
             note_again()
 
-    def delete(self) -> None:
-        for suffix in ("-wal", "-shm", ""):
-            with contextlib.suppress(OSError):
-                Path(f"{self._path}{suffix}").unlink()
-
-    async def rows(self, table: sa.Table) -> AsyncIterator[Sequence[Row]]:
+    async def rows(self, table: sa.Table, count: int = _BATCH_ROWS) -> AsyncIterator[Sequence[Row]]:
         """Batches of rows. They stop early if the index cannot be read."""
         async with self._turn:
             try:
                 async with (await self._connected()).connect() as connection:
-                    result = await connection.stream(table.select())
-                    async for batch in result.partitions(_BATCH_ROWS):
+                    result = await connection.stream(table.select().execution_options(max_row_buffer=count))
+                    async for batch in result.partitions(count):
                         yield [tuple(row) for row in batch]
             except (DBAPIError, UnicodeError) as error:
                 await self._recover(error)
@@ -128,6 +128,7 @@ class Index:
         """One transaction. If it fails, the notes wait for the next."""
         async with self._turn:
             notes, self._notes = self._notes, {table: {} for table in self._notes}
+            self.thrift.wrote(now_s())
             try:
                 async with (await self._connected()).begin() as connection:
                     for table, changes in notes.items():
@@ -137,6 +138,7 @@ class Index:
                                 await connection.exec_driver_sql(statement, values)
             except BaseException as error:
                 self._notes = {table: notes[table] | newer for table, newer in self._notes.items()}
+                self.thrift.hurry(now_s())
                 if not isinstance(error, DBAPIError | UnicodeError):
                     raise
                 await self._recover(error)

@@ -15,7 +15,7 @@ from onboard.store.open_files import OpenFile
 from onboard.store.settling import Settling
 from skycache.protocol.folder import Found, look_at, read_manifest, stamp_of, walk
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.segments import SEGMENT_BYTES, segment_bytes
+from skycache.protocol.segments import SEGMENT_BYTES, key_id_of, segment_bytes
 from skycache.protocol.writers import is_being_written
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ class Library:
         self._changes = changes
         self._files: dict[str, _File] = {}
         self._settling = Settling()
-        self._by_id: dict[str, _File] = {}
+        self._by_key: dict[str, _File] = {}
         self._hashing: dict[_File, asyncio.Task[None]] = {}
         self._problems: set[str] = set()
         self.name_changes = 0
@@ -57,8 +57,19 @@ class Library:
             self._scanned.set()
             self._listed.set()
 
+    def __len__(self) -> int:
+        return len(self._by_key)
+
+    def _with_id(self, object_id: str) -> _File | None:
+        file = self._by_key.get(key_id_of(object_id))
+        return file if file and file.manifest and file.manifest.id == object_id else None
+
+    def ids_of(self, key_id: str) -> list[str]:
+        file = self._by_key.get(key_id)
+        return [file.manifest.id] if file and file.manifest else []
+
     def manifests(self) -> Iterator[Manifest]:
-        return (file.manifest for file in self._by_id.values() if file.manifest)
+        return (file.manifest for file in self._by_key.values() if file.manifest)
 
     async def names(self) -> list[str]:
         """Of the finished files, hashed yet or not."""
@@ -69,7 +80,7 @@ class Library:
         return self._files[name].found.size_bytes if name in self._files else None
 
     def manifest(self, object_id: str) -> Manifest | None:
-        file = self._by_id.get(object_id)
+        file = self._with_id(object_id)
         return file.manifest if file else None
 
     async def named(self, name: str) -> Manifest | None:
@@ -95,7 +106,7 @@ class Library:
 
     async def open_segment(self, object_id: str, index: int) -> OpenFile | None:
         """None if the file is no longer the one that was hashed."""
-        file = self._by_id.get(object_id)
+        file = self._with_id(object_id)
         if file is None or file.manifest is None:
             return None
         found, expected, verified = file.found, file.manifest.hashes[index], file.verified >> index & 1
@@ -208,13 +219,13 @@ class Library:
         file = self._files.pop(name, None)
         self.name_changes += file is not None
         if file and file.manifest:
-            del self._by_id[file.manifest.id]
+            del self._by_key[key_id_of(file.manifest.id)]
             self._changes.note(file.manifest.id)
             self._index.note(LIBRARY, name, None)
 
     def _shelve(self, file: _File, manifest: Manifest) -> None:
         file.manifest = manifest
-        self._by_id[manifest.id] = file
+        self._by_key[key_id_of(manifest.id)] = file
         self._changes.note(manifest.id)
 
     async def _hash(self, file: _File) -> None:

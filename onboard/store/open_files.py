@@ -24,6 +24,14 @@ def _sink() -> int:
     return os.open(os.devnull, os.O_WRONLY)
 
 
+def open_quietly(path: str | os.PathLike[str]) -> int:
+    """For reading, without the write to the card that noting the time of access would be. Only an owner may do so."""
+    try:
+        return os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOATIME)
+    except PermissionError:
+        return os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+
+
 class OpenFile:
     """Closed with its last reference, so a thread that still uses it can never meet a recycled descriptor."""
 
@@ -31,7 +39,7 @@ class OpenFile:
 
     def __init__(self, path: str | os.PathLike[str], start: int, length: int) -> None:
         self.fd = -1
-        self.fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        self.fd = open_quietly(path)
         self.status = os.fstat(self.fd)
         self.start, self.length = start, length
         self.warm_until_s = 0.0

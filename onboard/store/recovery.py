@@ -1,68 +1,112 @@
-"""Working out at a start what the store holds, from the files and whatever the index still knows."""
+"""Working out at a start what the store holds, from the files and whatever the index still knows.
+
+Nothing here deletes a pinned copy's segments, whatever has happened to its record.
+"""
 
 import asyncio
 import contextlib
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from onboard.rules.custody import UNSURE, Reading
 from onboard.store.copy import Copy
 from onboard.store.disk import Disk, file_names
-from onboard.store.index import CLOCK, COPIES, Index, Row
+from onboard.store.index import CLOCK, Index
+from onboard.store.resting import NO_PIN, Rest, Resting, can_rest, copy_of, rest_of
+from onboard.store.timer_log import TimerLog
 from skycache.config.ageing import Ageing, Timer
-from skycache.protocol.segments import MAX_OBJECT_BYTES, mask_of
+from skycache.protocol.segments import BLOCK_BYTES, MAX_SEGMENTS, SEGMENT_BYTES, mask_of, on_disk_bytes
 
-
-def copy_row(copy: Copy, run_start_s: float) -> Row:
-    timer = copy.timer
-    requests = timer.local_requests, timer.remote_requests, timer.local_interval_s, timer.remote_interval_s
-    return copy.id, copy.size_bytes, copy.record_bytes, timer.deadline_s - run_start_s, *requests
+_BLANK = tuple(Rest())
+_RECORD, _SEGMENT, _HASHES, _PIN = map(Rest._fields.index, ("has_record", "has_segment", "hashes", "pin"))
 
 
 @dataclass
-class Recovered:
-    copies: dict[str, Copy]
-    litter: list[str]
-    run_start_s: float  # when the node would have started, had it never stopped
-    unindexed: list[Copy] = field(default_factory=list)
-    stale_rows: list[str] = field(default_factory=list)
+class Found:
+    resting: Resting = field(default_factory=Resting)
+    awake: dict[str, Copy] = field(default_factory=dict)  # those that cannot rest
+    litter: list[str] = field(default_factory=list)  # left over from interrupted work
+    useless: list[str] = field(default_factory=list)  # the files of cached copies whose record is damaged
+    resting_bytes: int = 0
+    resting_pinned_bytes: int = 0
+    unindexed: int = 0
+    run_start_s: float = 0  # when the node would have started, had it never stopped
 
 
-async def recover(disk: Disk, index: Index, ageing: Ageing, now_s: float) -> Recovered:
-    found = Recovered(*await asyncio.to_thread(disk.survey), run_start_s=now_s)
+async def recover(disk: Disk, index: Index, log: TimerLog, ageing: Ageing, now_s: float) -> Found:
+    found = Found(run_start_s=now_s)
     async for rows in index.rows(CLOCK):
         with contextlib.suppress(TypeError):
             found.run_start_s = now_s - rows[0][1]
-    async for rows in index.rows(COPIES):
-        for row in rows:
-            if copy := found.copies.get(row[0]):
-                _restore(copy, row, found.run_start_s, now_s + ageing.longest_s)
-            else:
-                found.stale_rows.append(row[0])
-    unknown = [copy for copy in found.copies.values() if copy.size_bytes is None]
-    await asyncio.to_thread(_read_records, disk, unknown, found, now_s + ageing.default_s)
+    async for object_id, row in log.read(found.run_start_s, now_s + ageing.longest_s):
+        found.resting.put(object_id, *row, *_BLANK[len(row) :])
+    await asyncio.to_thread(survey, disk, found, now_s + ageing.default_s)
     return found
 
 
-def _restore(copy: Copy, row: Row, run_start_s: float, latest_s: float) -> None:
-    """Believe a row only if it fits the files; otherwise the record is read."""
-    _, size_bytes, record_bytes, deadline_run_s, local, remote, local_s, remote_s = row
-    with contextlib.suppress(TypeError):
-        sizes_fit = 0 <= size_bytes <= MAX_OBJECT_BYTES and record_bytes > 0 == record_bytes & 4095
-        requests_fit = min(local, remote, local_s or 0, remote_s or 0) >= 0
-        if sizes_fit and requests_fit and not copy.held & ~mask_of(0, size_bytes):
-            copy.timer = Timer(min(latest_s, run_start_s + deadline_run_s), local, remote, local_s, remote_s)
-            copy.size_bytes, copy.record_bytes = size_bytes, record_bytes
+def survey(disk: Disk, found: Found, deadline_s: float = 0) -> Found:
+    """Blocks. What `found` has already is believed only where it fits the files."""
+    later = _read_names(disk, found)
+    for object_id, row in found.resting:
+        rest = Rest._make(row)
+        is_whole = 0 <= rest.size_bytes <= SEGMENT_BYTES and rest.has_segment == bool(rest.size_bytes)
+        if not (is_whole and rest.has_record and object_id not in later):
+            found.resting.pop(object_id)
+            copy = copy_of(object_id, rest)
+            for index, hash_hex in later.get(object_id, {}).items():
+                copy.held |= 1 << index
+                copy.set_hash(index, hash_hex)
+            if not _make_sense_of(disk, copy, found, deadline_s):
+                continue
+            if not can_rest(copy):
+                found.awake[object_id] = copy
+                continue
+            found.resting.put(object_id, *(rest := rest_of(copy)))
+        room_bytes = rest.record_bytes + on_disk_bytes(rest.size_bytes)
+        found.resting_bytes += room_bytes
+        found.resting_pinned_bytes += room_bytes * (rest.pin != NO_PIN)
+    return found
 
 
-def _read_records(disk: Disk, copies: Iterable[Copy], found: Recovered, deadline_s: float) -> None:
-    for copy in copies:
-        read = disk.read_record(copy)
-        if not read or read[0].size_bytes is None:
-            found.litter += file_names(found.copies.pop(copy.id), copy.held, whole=True)
-            continue
-        record, copy.record_bytes = read
-        copy.size_bytes, copy.timer = record.size_bytes or 0, Timer(deadline_s)
+def _read_names(disk: Disk, found: Found) -> dict[str, dict[int, str]]:
+    """Gives the hashes of the segments after each copy's first."""
+    later: dict[str, dict[int, str]] = {}
+    for name, (object_id, record, pin, number, index, hash_hex, part) in disk.names():
+        row = list(found.resting.get(object_id) or _BLANK)
+        if part or (index and (int(index) >= MAX_SEGMENTS or int(index) in later.get(object_id, ()))):
+            found.litter.append(name)
+        elif record:
+            row[_RECORD] = True
+        elif pin:  # of two, the one that is harder to outrank stands
+            pins = sorted({row[_PIN], int(number or UNSURE)} - {NO_PIN}, key=lambda pin: (pin == UNSURE, pin))
+            row[_PIN] = pins.pop()
+            found.litter += [f"{object_id}.pin.{other}" for other in pins]
+        elif index != "0":
+            later.setdefault(object_id, {})[int(index)] = hash_hex
+        elif row[_SEGMENT]:
+            found.litter.append(name)
+        else:
+            row[_SEGMENT], row[_HASHES] = True, bytes.fromhex(hash_hex)
+        found.resting.put(object_id, *row)
+    return later
+
+
+def _make_sense_of(disk: Disk, copy: Copy, found: Found, deadline_s: float) -> bool:
+    """Whether it is kept."""
+    if not copy.recorded and not (copy.pinned and copy.held):
+        found.litter += file_names(copy, copy.held, whole=True) if copy.held or copy.pinned else ()
+        return False
+    if copy.size_bytes is not None and not copy.held & ~mask_of(0, copy.size_bytes):
+        return True
+    reading, record, record_bytes = disk.read_record(copy.id)
+    copy.timer, copy.record_bytes = Timer(deadline_s), record_bytes or BLOCK_BYTES
+    found.unindexed += 1
+    if record and record.size_bytes is not None:
+        copy.size_bytes = record.size_bytes
         beyond = copy.held & ~mask_of(0, copy.size_bytes)
         found.litter += file_names(copy, beyond, whole=False)
         copy.held &= ~beyond
-        found.unindexed.append(copy)
+    elif copy.pinned or reading is Reading.FAILED:
+        copy.size_bytes, copy.recorded = disk.size_by_files(copy), reading is Reading.FAILED
+    else:
+        found.useless += file_names(copy, copy.held, whole=True)
+    return copy.size_bytes is not None and bool(record or copy.pinned or reading is Reading.FAILED)

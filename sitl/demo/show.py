@@ -16,8 +16,9 @@ import aiohttp
 from rich.console import Console
 from rich.live import Live
 
-from coordinator.messages import Changed, Publication, Terms
-from coordinator.upload import upload
+from coordinator.commands.publisher import Publisher
+from coordinator.messages import Terms
+from coordinator.upload import Uploader
 from sitl.backends import Backend
 from sitl.clock import real_s
 from sitl.demo.adopt import Adopted
@@ -31,7 +32,7 @@ from sitl.processes import Process
 from sitl.testbed import Testbed, TimedOut, World, open_testbed
 from skycache.config.text import printable
 from skycache.errors import UserError
-from skycache.protocol.folder import Found, look_at, read_manifest
+from skycache.protocol.folder import Found, look_at
 from skycache.protocol.keys import COORDINATOR
 from skycache.runtime.daemon import stop_event
 
@@ -222,10 +223,11 @@ class Show:
         notices += [(*local_notice(area), Terms(area=area)) for area in dict.fromkeys(self._anchors.values())]
         for name, text, terms in notices:
             (path := testbed.folder / "notice.txt").write_text(text, "utf-8")
-            manifest = read_manifest(look_at(self._unused(name), str(path)))
-            ground = testbed.operator.client(testbed.fleet_url(self._ground()))
-            await upload(ground, str(path), manifest, lambda _: None)
-            await testbed.operator.ask(Changed, "publish", Publication(manifests=(manifest,), terms=terms))
+            ground = Uploader(testbed.operator.client(testbed.fleet_url(self._ground())))
+            await (publisher := Publisher(testbed.operator, ground, terms)).upload(
+                [look_at(self._unused(name), str(path))]
+            )
+            await publisher.commit()
             published_s = min(published_s, time.monotonic())
         self._say("an urgent notice is published")
         return published_s

@@ -2,7 +2,7 @@
 
 import unicodedata
 from dataclasses import dataclass
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, NamedTuple, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints
 
@@ -11,6 +11,7 @@ from skycache.protocol.segments import Mask, ObjectId
 MAX_MESSAGE_BYTES = 32 << 20
 MAX_BODY_CHARACTERS = 6 << 20  # the manifest of the largest object fits
 PAGE_SLOTS = 2000
+OFFERED_SLOTS = PAGE_SLOTS // 2  # by a mailbag, and as many by an archive
 
 
 def check_name(text: str) -> str:
@@ -31,6 +32,7 @@ AreaName = Annotated[str, AfterValidator(check_area_name)]
 NodeRole = Literal["anchor", "ferry", "reserve", "ground"]
 Role = Literal["anchor", "ferry", "reserve", "ground", "operator", "coordinator"]
 Number = Annotated[int, Field(ge=0, le=1 << 53)]
+Place = Annotated[int, Field(ge=0, lt=1 << 63)]
 Amount = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False)]
 
 # In the order in which they cross a short contact.
@@ -55,6 +57,7 @@ class Envelope:
     body: Annotated[str, StringConstraints(max_length=MAX_BODY_CHARACTERS)]
     signature: Annotated[str, StringConstraints(max_length=88)]
     age_s: Amount = 0  # added up by the carriers and not signed, so nothing that is unsafe to fake rests on it
+    age_is_whole: bool = False  # no carrier was switched off meanwhile
     format: Literal[1] = 1
 
     @property
@@ -75,12 +78,21 @@ class Cursor(Message):
     marks: dict[str, Number] = Field({}, max_length=32)
 
 
+class Summary(NamedTuple):
+    """Of the envelopes of a topic, or of a span of it."""
+
+    size: Place
+    print: Place  # the sum of theirs
+    last: Annotated[int, Field(ge=-1, lt=(1 << 63) - 1)]  # the place of the newest
+
+
 class Inventory(Message):
     """What a node holds: all of it, or what has changed since the caller's cursor."""
 
     cursor: Cursor
     whole: bool
     holdings: dict[ObjectId, Mask | None]  # None: no longer held
+    withheld: bool = False  # the whole is too long to tell, so the caller forgets what it knew, and asks
 
 
 class Mail(Message):
@@ -95,6 +107,7 @@ class Mail(Message):
 class Hello(Mail):
     cursor: Cursor = Cursor()
     inventory_cursor: Cursor = Cursor()
+    topics_mark: Number | None = None  # None from the first release, which is offered the archive slot by slot
 
 
 class Welcome(Mail):
@@ -103,9 +116,7 @@ class Welcome(Mail):
     inventory: Inventory | None = None
     uplink: bool = False
     unix_s: Amount | None = None  # only from a clock that the sender has reason to trust
-
-
-class Lacking(Message):
-    """The segments of an upload that the node has yet to be sent."""
-
-    segments: Mask
+    topics_mark: Number | None = None  # None from the first release
+    topics: dict[Slot, Summary] = Field({}, max_length=1 << 16)  # those that have changed since the caller's mark
+    calls_back: bool = False  # it has a link to the caller, and so pulls for itself
+    has_coordinator: bool = False  # in reach, so its reports need no carrier

@@ -4,6 +4,7 @@ Nothing here reads a clock. A request names a nonce that this process made, and 
 has not used before. docs/security.md describes the fields.
 """
 
+import contextlib
 import secrets
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from skycache.protocol.cards import CARD_FIELD, DIGEST_FIELD, SCHEME, SIGNATURE_
 from skycache.protocol.envelopes import MAX_MESSAGE_BYTES, Role
 from skycache.protocol.keys import is_signed
 from skycache.protocol.mailbag import Mailbag
+from skycache.protocol.packing import ENCODING, READS_FIELD, Unpacker, pack
 from skycache.protocol.segments import digest
 
 MAX_SESSIONS = 50_000
@@ -54,11 +56,12 @@ class Guard:
         headers = Headers(scope=scope)
         body = None
         if caller := self._identify(self._mailbag, scope, headers):
-            body = await _read_body(receive)
+            body = await _read_body(receive, is_packed=headers.get("content-encoding") == ENCODING)
         if not caller or body is None or (digest(body) if body else "") != headers.get(DIGEST_FIELD, ""):
             challenge = {
                 "www-authenticate": f"{SCHEME} {self._nonce}",
                 CARD_FIELD: encode_card(self._mailbag.identity.card),
+                READS_FIELD: ENCODING,
             }
             return await JSONResponse({"detail": "only members of this fleet may ask"}, 401, challenge)(
                 scope, receive, send
@@ -69,6 +72,7 @@ class Guard:
         async def replay() -> Message:
             return unread.pop() if unread else await receive()
 
+        send = _packing(send) if headers.get(READS_FIELD) == ENCODING else send
         return await self._app(scope, replay, _signing(send, self._mailbag, headers["authorization"]))
 
     def _identify(self, mailbag: Mailbag, scope: Scope, headers: Headers) -> Caller | None:
@@ -110,16 +114,39 @@ class Guard:
         return True
 
 
-async def _read_body(receive: Receive) -> bytes | None:
-    body = bytearray()
-    while len(body) <= MAX_MESSAGE_BYTES:
-        message = await receive()
-        if message["type"] != "http.request":
-            break
-        body += message.get("body", b"")
-        if not message.get("more_body"):
-            return bytes(body)
+async def _read_body(receive: Receive, *, is_packed: bool) -> bytes | None:
+    body, unpacker = bytearray(), Unpacker()
+    with contextlib.suppress(ValueError):
+        while (message := await receive())["type"] == "http.request":
+            data = message.get("body", b"")
+            for piece in unpacker.feed(data) if is_packed else (data,):
+                body += piece
+                if len(body) > MAX_MESSAGE_BYTES:
+                    return None
+            if not message.get("more_body"):
+                return bytes(body)
     return None
+
+
+def _packing(send: Send) -> Send:
+    """The head waits for the first piece, so that an answer in one piece can say its length."""
+    starts: list[Message] = []
+
+    async def pack_and_send(message: Message) -> None:
+        if message["type"] == "http.response.start":
+            return starts.append(message)
+        body = pack(message.get("body", b""))
+        if starts:
+            headers = MutableHeaders(scope=starts[0])
+            del headers["content-length"]
+            if body or message.get("more_body"):
+                headers["content-encoding"] = ENCODING
+            if not message.get("more_body") and starts[0]["status"] != 204:
+                headers["content-length"] = str(len(body))
+            await send(starts.pop())
+        return await send({**message, "body": body})
+
+    return pack_and_send
 
 
 def _signing(send: Send, mailbag: Mailbag, authorization: str) -> Send:

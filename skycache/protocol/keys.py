@@ -77,7 +77,8 @@ class Identity:
         return _encode(self._key.sign(_statement(purpose, parts)))
 
     def seal(self, kind: Kind, key: str, number: int, body: str) -> Envelope:
-        return Envelope(kind, key, number, body, self.sign("envelope", f"{kind}/{key}", number, body))
+        signature = self.sign("envelope", f"{kind}/{key}", number, body)
+        return Envelope(kind, key, number, body, signature, age_is_whole=kind == "listing")
 
     @classmethod
     def new_authority(cls) -> "Identity":

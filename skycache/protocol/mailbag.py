@@ -1,19 +1,28 @@
-"""The envelopes that one party holds: the newest in each slot, and only those with the right signature. No I/O."""
+"""The envelopes that grow with the fleet: the newest in each slot, and only those with the right signature. No I/O.
 
+Those that grow with the library are in the `archive`.
+"""
+
+import logging
+import re
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from skycache.protocol.envelopes import KINDS, MAX_BODY_CHARACTERS, PAGE_SLOTS, Cursor, Envelope, Kind, Member
+from skycache.protocol.envelopes import KINDS, MAX_BODY_CHARACTERS, OFFERED_SLOTS, Cursor, Envelope, Kind, Member
 from skycache.protocol.keys import Identity, is_sealed_by, next_number
 from skycache.protocol.reports import SHARDS
+from skycache.protocol.topics import is_archived
+
+log = logging.getLogger(__name__)
 
 FROM_AUTHORITY: tuple[Kind, ...] = ("member", "order", "plan", "listing")
 FROM_NODES = tuple(kind for kind in KINDS if kind not in FROM_AUTHORITY)
 
 _NODE_ROLES = ("anchor", "ferry", "reserve", "ground")
-_SHARD_NAMES = frozenset(map(str, range(SHARDS)))
+_PART = re.compile("0|[1-9][0-9]{0,4}")
+_PARTS = {"demand": SHARDS, "holdings": 1 << 16}
 # With a fixed set of slots, these bound what one node can make another store.
 _MOST_CHARACTERS = {"status": 64 << 10, "wants": 512 << 10, "demand": 64 << 10, "holdings": 512 << 10}
 
@@ -39,10 +48,11 @@ class Mailbag:
     def __init__(self, identity: Identity, report_budget_characters: int) -> None:
         self.identity = identity
         self.members: dict[str, Member] = {}
-        self.rejected = 0
+        self.rejected = self.dropped = 0  # for a wrong signature; for lack of room
         self.on_change: list[Callable[[Envelope], None]] = []
         self.on_removal: list[Callable[[Envelope], None]] = []
-        self._run = secrets.token_hex(6)
+        self.on_dismissal: list[Callable[[str], None]] = []  # a member's key has been revoked or replaced
+        self.run = secrets.token_hex(6)
         self._mark = 0
         self._lanes: dict[str, dict[str, Held]] = {kind: {} for kind in KINDS}
         self._room_characters = report_budget_characters
@@ -73,22 +83,35 @@ class Mailbag:
 
     def receive(self, envelope: Envelope, now_s: float) -> bool:
         """Keep it if it is news and genuine. A late or repeated envelope changes nothing."""
-        if envelope.number <= self.number(envelope.slot):
+        if is_archived(envelope.slot) or envelope.number <= self.number(envelope.slot):
             return False
         if not self.is_genuine(envelope):
             self.rejected += 1
             return False
-        return self._make_room(envelope) and self.keep(envelope, now_s)
+        if not self._make_room(envelope):
+            self.drop(envelope)
+            return False
+        return self.keep(envelope, now_s)
+
+    def drop(self, envelope: Envelope) -> None:
+        """Count a report that there is no room for."""
+        self.dropped += 1
+        if self.dropped.bit_count() == 1:
+            log.warning("there is no room to carry the report %s (%d so far)", envelope.slot, self.dropped)
 
     def is_genuine(self, envelope: Envelope) -> bool:
         if envelope.kind in FROM_AUTHORITY:
             return is_sealed_by(self.identity.authority, envelope)
-        name, slash, shard = envelope.key.partition("/")
+        name, slash, part = envelope.key.partition("/")
         member = self.member(name)
         return (
             member is not None
             and member.role in (("ground",) if envelope.kind == "offer" else _NODE_ROLES)
-            and (shard in _SHARD_NAMES if envelope.kind in ("demand", "holdings") else not slash)
+            and (
+                bool(_PART.fullmatch(part)) and int(part) < _PARTS[envelope.kind]
+                if envelope.kind in _PARTS
+                else not slash
+            )
             and len(envelope.body) <= _MOST_CHARACTERS.get(envelope.kind, MAX_BODY_CHARACTERS)
             and is_sealed_by(member.public_key, envelope)
         )
@@ -116,8 +139,9 @@ class Mailbag:
         before, self.members[name] = self.members.get(name), member
         if before and before != member:  # what the old key said no longer counts
             for kind in FROM_NODES:
-                for key in (name, *(f"{name}/{shard}" for shard in _SHARD_NAMES)):
-                    self._remove(kind, key)
+                self._remove(kind, name)
+            for listener in self.on_dismissal:
+                listener(name)
 
     def _make_room(self, envelope: Envelope) -> bool:
         """The bulkiest and least pressing reports give way, oldest first."""
@@ -131,6 +155,7 @@ class Mailbag:
                     and author_of(held.envelope) != self.identity.name
                 ):
                     self._remove(kind, key)
+                    self.drop(held.envelope)
             if kind == envelope.kind:
                 break
         return needed <= max(0, self._room_characters)
@@ -149,7 +174,7 @@ class Mailbag:
         self, cursor: Cursor, suits: Callable[[Envelope], bool], kinds: Iterable[Kind] = KINDS
     ) -> tuple[list[Held], Cursor]:
         """The next page of what has come since the cursor, most pressing first."""
-        marks = dict(cursor.marks) if cursor.run == self._run else {}
+        marks = dict(cursor.marks) if cursor.run == self.run else {}
         page: list[Held] = []
         for kind in kinds:
             newer = []
@@ -157,30 +182,16 @@ class Mailbag:
                 if held.mark <= marks.get(kind, 0):
                     break
                 newer.append(held)
-            while newer and len(page) < PAGE_SLOTS:
+            while newer and len(page) < OFFERED_SLOTS:
                 held = newer.pop()
                 marks[kind] = held.mark
                 if suits(held.envelope):
                     page.append(held)
-        return page, Cursor(run=self._run, marks=marks)
+        return page, Cursor(run=self.run, marks=marks)
 
     def lacking(self, offers: Mapping[str, int]) -> list[str]:
-        return [
-            slot for slot, number in offers.items() if slot.partition("/")[0] in KINDS and number > self.number(slot)
-        ]
-
-    def pack(self, slots: Iterable[str], now_s: float, room_characters: int) -> tuple[list[Envelope], list[str]]:
-        """As many as fit, and at least one; then the slots that did not."""
-        packed: list[Envelope] = []
-        left: list[str] = []
-        for slot in slots:
-            if held := self.at(slot):
-                room_characters -= len(held.envelope.body)
-                if packed and room_characters < 0:
-                    left.append(slot)
-                else:
-                    packed.append(held.aged(now_s))
-        return packed, left
+        own = (slot for slot in offers if slot.partition("/")[0] in KINDS and not is_archived(slot))
+        return [slot for slot in own if offers[slot] > self.number(slot)]
 
 
 def _cost(envelope: Envelope) -> int:

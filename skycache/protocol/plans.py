@@ -32,10 +32,27 @@ class Listing:
     urgent: bool = False
     pinned: bool = False  # every anchor of its area keeps it
     withdrawn_id: ObjectId | None = None
+    withdrawn_number: Number | None = None  # of the listing that a withdrawal replaced; 0 if there was none
+    areas: tuple[AreaName, ...] = ()  # in place of `area`, if there are several; the first release shows it to all
 
     def __post_init__(self) -> None:
         if self.manifest and self.manifest.name != self.name:
             raise ValueError("the manifest has another name")
+
+    @property
+    def all_areas(self) -> tuple[str, ...]:
+        return self.areas or ((self.area,) if self.area else ())
+
+    def is_for(self, area: str | None) -> bool:
+        return not self.all_areas or area in self.all_areas
+
+
+def would_take(listing: Listing | None, manifest: Manifest, library: str) -> bool:
+    """Whether a library's file is news. A withdrawn version stays withdrawn, and an upload keeps its name."""
+    if listing is None:
+        return True
+    known_id = listing.manifest.id if listing.manifest else listing.withdrawn_id
+    return known_id != manifest.id and (listing.library == library or listing.manifest is None)
 
 
 LISTING = TypeAdapter(Listing)
@@ -44,6 +61,8 @@ Segments = tuple[tuple[ObjectId, Mask], ...]
 
 
 class Plan(Message):
+    """Each list of segments goes on in pages, if it is long."""
+
     holdings: Segments = ()  # what to hold, the most useful first
     firm: Number = 0  # how many of those are known to be wanted; the rest are guesses
     legs: dict[Name, Segments] = {}  # what a ferry is to carry first while that node is its next stop
@@ -54,6 +73,21 @@ class Plan(Message):
     serves: tuple[Name, ...] = ()  # the nodes that a ferry visits, in order, and whose wants it fetches
     leads_s: dict[Name, Amount] = {}  # from the base to each of those
     popularity: dict[KeyId, Amount] = {}  # shares of the fleet's requests, for a node whose policy uses them
+    all_upgraded: bool = False  # no member runs the first release, which takes only 64 pages of holdings
+
+
+Purpose = Literal["hold", "leg", "drop", "rescue"]  # the last is for what has no master copy
+
+
+class Page(Message):
+    """Part of a plan. An item stays on its page, so that a change costs one page, however long the plan is."""
+
+    holdings: dict[ObjectId, Mask] = {}
+    purpose: Purpose = "hold"
+    leg: Name | None = None
+    firm: bool = False
+    tier: Number = 0  # each is twice as long as the one before, and less useful
+    room_bytes: Number = 0
 
 
 class Passage(Message):

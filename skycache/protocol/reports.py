@@ -12,6 +12,8 @@ from skycache.protocol.manifest import Manifest
 from skycache.protocol.segments import Mask, ObjectId
 
 SHARDS = 64
+PAGE_ITEMS = 128
+PROTOCOL = 2
 MAX_WANTS = 256
 DEMAND_HALF_LIFE_S = 7200
 
@@ -73,6 +75,14 @@ class FlightStatus(Message):
     audit: tuple[AuditEntry, ...] = Field((), max_length=20)
 
 
+class Unfinished(Message):
+    """Master copies under one folder or name that no listing names."""
+
+    name: str = Field(max_length=1024)
+    files: Number
+    size_bytes: Number
+
+
 class Status(Message):
     time: NodeTime
     fleet_url: Text = ""
@@ -87,6 +97,9 @@ class Status(Message):
     links: tuple[Link, ...] = Field((), max_length=256)
     figures: dict[Annotated[str, StringConstraints(max_length=60)], Amount] = Field({}, max_length=60)
     flight: FlightStatus | None = None
+    protocol: Number = 1
+    unreadable_files: Number = 0
+    unfinished: tuple[Unfinished, ...] = Field((), max_length=20)
 
 
 class Want(Message):
@@ -105,13 +118,13 @@ class Wants(Message):
 
 
 class Demand(Message):
-    """One shard of the requests for each name, by key id. A request's weight halves every two hours."""
+    """Some of the requests for each name, by key id. They add up, and a request's weight halves every two hours."""
 
     requests: dict[KeyId, Amount] = {}
 
 
 class Holdings(Message):
-    """One shard of the published segments that a node holds."""
+    """One page of the published segments that a node holds."""
 
     segments: dict[ObjectId, Mask] = {}
 

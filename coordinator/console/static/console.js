@@ -47,7 +47,7 @@ function nodeCard (node) {
     figure('Storage', `${size(node.used_bytes)} of ${size(node.capacity_bytes)}`, node.used_bytes / node.capacity_bytes),
     figure('Hit ratio', node.hit_ratio === null ? '–' : `${Math.round(100 * node.hit_ratio)} %`, node.hit_ratio),
     figure('Users', `${node.users} of ${node.user_limit}`, node.users / node.user_limit, node.users > node.user_limit))
-  const notes = [['overridden', 'offline', 'grounded'].includes(flight?.state) && flight.reason, node.problem, node.paused_by && `Stopped by ${node.paused_by}`]
+  const notes = [['overridden', 'offline', 'grounded'].includes(flight?.state) && flight.reason, node.problem, ...node.notes.map(sentence), node.paused_by && `Stopped by ${node.paused_by}`]
   const next = node.next_takeoff_s !== null && element('p.next', `Next takeoff ${due(node.next_takeoff_s)}`, node.needs_battery && ', if its battery has been changed')
   const why = flight?.state === 'returning' && flight.reason && element('p.next', `Coming home: ${flight.reason}`)
   return element('div.card', head, figures, why, next, notes.filter(Boolean).map(note => element('p.problem', note)))
@@ -83,6 +83,17 @@ function drawAreas (areas) {
   ])
 }
 
+function drawMasters ({ missing_masters: count, missing, missing_everywhere: lost, unfinished }) {
+  const names = missing.join(', ') + (count > missing.length ? ` and ${count - missing.length} more` : '')
+  const cure = lost ? `No other node has ${lost === count ? 'them' : `${lost} of them`} either: publish those again.` : 'The fleet is bringing them back.'
+  const free = name => confirm(`Delete what was uploaded of ${name}? What is published stays.`) && call('api/free', { name }).catch(error => toast(error.message))
+  show(byId('masters'), [
+    ...count ? [element('div.card.problem', element('b', 'No master copy'), ' of ', element('bdi', names), `. ${cure}`)] : [],
+    ...unfinished.map(row => element('div.card', element('b', 'Unfinished upload'), ' of ', element('bdi', row.name), ` on ${row.node}: ${row.files} files, ${size(row.size_bytes)}. `,
+      button('small', 'Free', () => free(row.name), `Free: ${row.name}`)))
+  ])
+}
+
 function drawBatteries (nodes) {
   const waiting = nodes.filter(node => node.needs_battery)
   show(byId('batteries'), waiting.map(node => element('p', element('b', `Change the battery of ${node.name}`), 'It is on its pad, and flies again once that is done.')))
@@ -93,6 +104,7 @@ function drawFleet (view) {
   byId('summary').textContent = `${view.nodes.length} nodes · ${view.objects} files, ${size(view.size_bytes)}`
   drawBatteries(view.nodes)
   drawAreas(view.areas)
+  drawMasters(view)
   show(byId('moves'), view.nodes.filter(node => node.proposal).map(moveCard))
   const aircraftFirst = [...view.nodes].sort((a, b) => !a.flight - !b.flight)
   show(byId('nodes'), view.nodes.length ? aircraftFirst.map(nodeCard) : element('p.card.quiet', 'This fleet has no nodes. Make them with skycache init.'))

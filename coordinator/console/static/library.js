@@ -10,7 +10,8 @@ for (const holder of document.querySelectorAll('.terms')) holder.append(byId('te
 
 function termsIn (form) {
   const { area, urgent, pinned, valid } = form.elements
-  return { area: area.value || null, urgent: urgent.checked, pinned: pinned.checked, valid_for_s: +valid.value || null }
+  const { areas } = area.selectedOptions[0].dataset
+  return { ...areas ? { areas: JSON.parse(areas) } : { area: area.value || null }, urgent: urgent.checked, pinned: pinned.checked, valid_for_s: +valid.value || null }
 }
 
 function whereabouts ({ area, share, planned, due_s: dueS }) {
@@ -23,12 +24,17 @@ function edit (item, nowS) {
   const { area, urgent, pinned, valid } = byId('editor').firstElementChild.elements
   editing = byId('editing').textContent = item.name
   valid.querySelector('.kept')?.remove()
+  area.querySelector('.kept')?.remove()
   valid.value = ''
   if (item.valid_until_unix_s) {
     const leftS = Math.max(0.001, item.valid_until_unix_s - nowS)
     valid.append(Object.assign(element('option.kept', item.lapsed ? 'Out of date' : `${duration(leftS)} more`), { value: leftS, selected: true }))
   }
   [area.value, urgent.checked, pinned.checked] = [item.area ?? '', item.urgent, item.pinned]
+  if (item.areas.length > 1) {
+    area.append(Object.assign(element('option.kept', item.areas.join(', ')), { selected: true }))
+    area.lastChild.dataset.areas = JSON.stringify(item.areas)
+  }
   byId('editor').returnValue = ''
   byId('editor').showModal()
 }
@@ -37,7 +43,7 @@ let latest = { items: [], nowS: 0 }
 
 function itemRow (item) {
   const validity = item.lapsed ? element('span.tag.bad', 'out of date') : element('span.tag', `${duration(item.valid_until_unix_s - latest.nowS)} left`)
-  const tags = [item.urgent && element('span.tag.bad', 'urgent'), item.pinned && element('span.tag', 'pinned'), item.area && element('span.tag', `only ${item.area}`), item.valid_until_unix_s && validity]
+  const tags = [!item.has_master && element('span.tag.bad', 'no master copy'), item.urgent && element('span.tag.bad', 'urgent'), item.pinned && element('span.tag', 'pinned'), item.areas.length > 0 && element('span.tag', `only ${item.areas.join(', ')}`), item.valid_until_unix_s && validity]
   const editIt = () => edit(latest.items.find(each => each.name === item.name), latest.nowS)
   return [
     [element('bdi', item.name), ' ', ...tags],

@@ -230,8 +230,7 @@ def _urgent_lacking(world: World) -> dict[str, frozenset[str]]:
         area: frozenset(
             item.id
             for item in urgent
-            if item.area in (None, area)
-            and any(item.whole[1] & ~node.holdings.get(item.id, 0) for node in world.servers[area])
+            if item.is_for(area) and any(item.whole[1] & ~node.holdings.get(item.id, 0) for node in world.servers[area])
         )
         for area in world.ferried
     }

@@ -30,7 +30,7 @@ def by_popularity(world: World) -> list[Item]:
 
 
 def suits(item: Item, node: NodeView) -> bool:
-    return item.area is None or item.area == node.area or node.role == "ferry"
+    return item.is_for(node.area) or node.role == "ferry"
 
 
 def filled(items: Iterable[Item], room_bytes: float) -> list[Item]:

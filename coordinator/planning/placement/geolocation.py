@@ -44,7 +44,7 @@ class Geolocation(Strategy):
         """What a copy on this node adds to those on the others."""
         gain = 0.0
         for area, accesses in self._access.items():
-            if item.area in (None, area) and (own := next((each for each in accesses if each.node == node), None)):
+            if item.is_for(area) and (own := next((each for each in accesses if each.node == node), None)):
                 before = got((each for each in accesses if each is not own), self._holders, item.id)
                 gain += self._demand[area][item.id] * (own.added_to(before) - before)
         return gain
@@ -53,7 +53,7 @@ class Geolocation(Strategy):
         """For local and for common content, as if no other node held anything. Movers carry common content only."""
         gains = {item: self._gain(node.name, item) for item in world.items.values()}
         ranked = sorted(gains, key=lambda item: -gains[item])
-        local = {item: gains[item] for item in ranked if item.area and item.area == node.area and not _is_mover(node)}
+        local = {item: gains[item] for item in ranked if item.area and item.is_for(node.area) and not _is_mover(node)}
         return local, {item: gains[item] for item in ranked if item.area is None}
 
     @staticmethod

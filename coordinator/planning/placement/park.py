@@ -35,7 +35,7 @@ class Greedy(Strategy):
         }
         self.tidy(world)
         for area, item in world.requests:
-            if item in world.items and world.items[item].area in (None, area) and self.near(world, area):
+            if item in world.items and world.items[item].is_for(area) and self.near(world, area):
                 self.on_request(world, area, world.items[item])
         holdings = {
             name: [(item, block.segments) for item, block in blocks.items()] for name, blocks in self.table.items()
@@ -113,7 +113,7 @@ class Timed(Greedy):
         asked = {
             area: counts[item.id]
             for area, counts in world.counts.items()
-            if item.id in counts and area in world.areas and item.area in (None, area)
+            if item.id in counts and area in world.areas and item.is_for(area)
         }
         far = world.physics.most_hops + 1
 

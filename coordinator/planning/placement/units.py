@@ -23,7 +23,7 @@ class Units:
         self.places: dict[str, list[int]] = {}
         self._world = world
         self._per_byte: list[float] = []  # what a request is worth, for each byte of room
-        self._scoped: list[tuple[int, str]] = []
+        self._scoped: list[tuple[int, Item]] = []
         run_bytes = max(1, int(node_bytes / _RUNS_PER_NODE / SEGMENT_BYTES)) * SEGMENT_BYTES
         for item in _candidates(world, reach_bytes):
             worth = (settings.urgent_weight if item.urgent else 1) + item.size_bytes / settings.miss_worth_bytes
@@ -45,7 +45,7 @@ class Units:
     def _add(self, item: Item, mask: int, size_bytes: int, worth: float) -> None:
         self.places.setdefault(item.id, []).append(len(self.parts))
         if item.area:
-            self._scoped.append((len(self.parts), item.area))
+            self._scoped.append((len(self.parts), item))
         self.parts.append((item.id, mask))
         self.sizes.append(size_bytes)
         self._per_byte.append(worth / item.room_bytes)
@@ -55,8 +55,8 @@ class Units:
         if area not in self._rows:
             demand = self._world.demand.row(area, self.places, self._shares)
             row = self._rows[area] = [requests * worth for requests, worth in zip(demand, self._per_byte, strict=True)]
-            for place, scope in self._scoped:
-                row[place] *= scope == area
+            for place, item in self._scoped:
+                row[place] *= item.is_for(area)
         return self._rows[area]
 
     def discount(self, area: str, fetched: float, largest_bytes: float) -> None:

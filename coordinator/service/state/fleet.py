@@ -4,9 +4,10 @@ import contextlib
 import math
 from dataclasses import dataclass, field
 
+from skycache.protocol.archive import Archive
 from skycache.protocol.envelopes import Envelope
 from skycache.protocol.mailbag import FROM_NODES, Held, Mailbag, author_of
-from skycache.protocol.reports import Demand, Holdings, NodeTime, Offer, Status, Want, Wants, shard_of
+from skycache.protocol.reports import Demand, Holdings, NodeTime, Offer, Status, Want, Wants
 
 
 @dataclass
@@ -20,6 +21,7 @@ class Reported:
     offer: Offer | None = None
     direct_s: float = -math.inf  # when it last spoke to the coordinator itself
     listening: int = 0  # its requests that are waiting for news now
+    merged: dict[str, int] | None = None  # its holdings, until a page changes
 
     def age_s(self, now_s: float) -> float | None:
         """Of the newest sign of life."""
@@ -42,28 +44,36 @@ class Reported:
         return NodeTime(boot=self.status.time.boot, monotonic_s=self.status.time.monotonic_s + since_s)
 
     def held(self, object_id: str) -> int:
-        return self.holdings.get(f"holdings/{self.name}/{shard_of(object_id)}", {}).get(object_id, 0)
+        if self.merged is None:
+            self.merged = {}
+            for page in self.holdings.values():
+                self.merged |= page
+        return self.merged.get(object_id, 0)
 
 
 class Fleet:
     def __init__(self, mailbag: Mailbag) -> None:
         self.nodes: dict[str, Reported] = {}
         self._mailbag = mailbag
-        mailbag.on_change.append(self._open)
+        mailbag.on_change.append(lambda envelope: self._open(mailbag.at(envelope.slot)))
         mailbag.on_removal.append(self._forget)
+
+    def read(self, archive: Archive) -> None:
+        archive.on_change.append(lambda held, _: self._open(held))
+        archive.on_removal.append(self._forget)
 
     def __getitem__(self, name: str) -> Reported:
         return self.nodes.get(name) or self.nodes.setdefault(name, Reported(name))
 
-    def _open(self, envelope: Envelope) -> None:
-        if envelope.kind not in FROM_NODES or not (held := self._mailbag.at(envelope.slot)):
+    def _open(self, held: Held | None) -> None:
+        if not held or (envelope := held.envelope).kind not in FROM_NODES:
             return
         node = self[author_of(envelope)]
         with contextlib.suppress(ValueError):  # from a later release, or a node gone wrong: its last sound word stands
             if envelope.kind == "status":
                 node.status, node.status_held = Status.model_validate_json(envelope.body), held
             elif envelope.kind == "holdings":
-                node.holdings[envelope.slot] = Holdings.model_validate_json(envelope.body).segments
+                node.holdings[envelope.slot], node.merged = Holdings.model_validate_json(envelope.body).segments, None
             elif envelope.kind == "demand":
                 node.demand[envelope.slot] = Demand.model_validate_json(envelope.body).requests, held
             elif envelope.kind == "wants":
@@ -77,3 +87,4 @@ class Fleet:
         elif node := self.nodes.get(author_of(envelope)):
             node.holdings.pop(envelope.slot, None)
             node.demand.pop(envelope.slot, None)
+            node.merged = None

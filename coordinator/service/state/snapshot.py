@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from coordinator.planning.world import Charts, Duty, Item, NodeView, World
+from coordinator.service.state.catalogue import Catalogue
 from coordinator.service.state.fleet import Reported
 from coordinator.settings import CoordinatorSettings
 from skycache.geo.places import LatLon
 from skycache.geo.plane import Point
-from skycache.protocol.catalogue import Catalogue
 from skycache.protocol.envelopes import NodeRole
 from skycache.protocol.plans import PLANNED_SHARE, Listing
 from skycache.protocol.reports import DEMAND_HALF_LIFE_S, Status
@@ -21,6 +21,7 @@ MOST_REQUESTS_PER_NODE = (
     200_000  # beyond this a node's counts are scaled down, so that a captured one cannot drown the rest
 )
 _NEW_REQUESTS = 5000
+_MISSING_S = 3  # a report may be on its way
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ class Surveyor:
         self.settings = settings
         self._counts: dict[str, dict[str, float]] = {}
         self._counted_s = 0.0
+        self._missing_since_s: dict[str, float] = {}
 
     def world(
         self,
@@ -96,9 +98,10 @@ class Surveyor:
                 manifest.id,
                 size,
                 on_disk_bytes(size) + manifest_bytes(size),
-                listing.area,
+                listing.areas[0] if listing.areas else listing.area,
                 listing.urgent,
                 listing.pinned,
+                listing.areas[1:],
             )
             for listing in listings
             if (manifest := listing.manifest) and (size := manifest.size_bytes) and not has_lapsed(listing)
@@ -141,7 +144,18 @@ class Surveyor:
             requests,
             waiting,
             charts=charts,
+            unmastered=self._unmastered(seen, items, now_s),
         )
+
+    def _unmastered(self, seen: list[Seen], items: Mapping[str, Item], now_s: float) -> dict[str, int]:
+        """By the ground nodes' last word, however old. Until one has spoken, nothing is known to be missing."""
+        grounds = [node for node in seen if node.role == "ground" and node.status]
+        missing = {item.id: item.whole[1] for item in items.values()} if grounds else {}
+        for item, mask in (pair for node in grounds for page in node.holdings for pair in page.items()):
+            if rest := missing.pop(item, 0) & ~mask:
+                missing[item] = rest
+        since_s = self._missing_since_s = {item: self._missing_since_s.get(item, now_s) for item in missing}
+        return {item: mask for item, mask in missing.items() if now_s - since_s[item] >= _MISSING_S}
 
     @staticmethod
     def _view(node: Seen, staying: set[str], flat: Callable[[LatLon | None], Point], stated_bytes: int) -> NodeView:

@@ -1,0 +1,186 @@
+"""Carrying out what `custody` decides of each copy, as listings and copies come, and counting unfinished uploads."""
+
+import asyncio
+import heapq
+import itertools
+from collections.abc import Iterable
+
+from onboard.clock import now_s
+from onboard.fetch.editions import Editions
+from onboard.mesh.catalogue import Line
+from onboard.mesh.peers import Peers
+from onboard.mesh.plan_pages import PlanPages
+from onboard.mesh.post import PostOffice
+from onboard.rules.custody import UNSURE, Fate, Word, fate, settled_pin
+from onboard.store.copy import Copy
+from onboard.store.packed import Packed
+from onboard.store.store import Store
+from skycache.protocol.manifest import Manifest
+from skycache.protocol.reports import Unfinished
+from skycache.protocol.segments import key_id_of
+
+NAMELESS = "?"
+_TICK_S = 0.25
+_AT_ONCE = 256
+_ROUND_SHARE = 0.1  # of the node's time, for going through the whole store
+
+
+class Custodian:
+    def __init__(self, store: Store, editions: Editions, post: PostOffice, peers: Peers, pages: PlanPages) -> None:
+        self._store, self._editions, self._catalogue = store, editions, editions.catalogue
+        self._post, self._peers, self._pages = post, peers, pages
+        self._turn = asyncio.Lock()
+        self._changed: set[str] = set()
+        self._unsure = Packed("d")  # when each was noted
+        self._voided = Packed("")
+        self._unlisted = Packed("Iq")  # its folder's number, and its size
+        self._folders: dict[str, int] = {}
+        self._totals: dict[int, tuple[int, int]] = {}  # files and bytes
+        store.changes.listeners.append(self._changed.add)
+        pages.on_planned = self._changed.add
+        self._catalogue.on_listing.append(self._learn)
+        self._catalogue.on_void.append(self._void)
+
+    def unfinished(self) -> tuple[Unfinished, ...]:
+        """The largest."""
+        rows = ((*self._totals[number], name) for name, number in self._folders.items() if number in self._totals)
+        largest = heapq.nlargest(20, rows, key=lambda row: row[1])
+        return tuple(Unfinished(name=name[:300], files=files, size_bytes=size) for files, size, name in largest)
+
+    def unlisted_ids(self) -> Iterable[str]:
+        """In order."""
+        return (
+            each
+            for _, ids in itertools.groupby((row[0] for row in self._unlisted), lambda i: i[:3])
+            for each in sorted(ids)
+        )
+
+    def uploaded(self, object_id: str) -> None:
+        self._unsure.pop(object_id)  # only what the coordinator says from now on can settle it
+        self._changed.add(object_id)
+
+    def _word(self, copy: Copy, line: Line) -> Word:
+        listing, post = line.listing, self._post
+        if post.role == "ground":
+            grounds = sum(each.role == "ground" and not each.revoked for each in post.mailbag.members.values())
+            pins_here = (grounds == 1 and listing.library is None) or self._pages.is_rescued(copy.id)
+        else:
+            is_ours = post.role == "anchor" and listing.pinned and (not post.plan or listing.is_for(post.plan.area))
+            pins_here = is_ours and (copy.pinned or self._pages.has(copy.id))
+        return Word(line.number, listing.manifest.id if listing.manifest else None, pins_here)
+
+    def _judge(self, object_id: str, line: Line | None) -> None:
+        seen = self._store.copies.peek(object_id)
+        if seen and line and not seen.gone:
+            outcome = fate(object_id, seen.pin, self._word(seen, line), is_ground=self._post.role != "anchor")
+            manifest = line.manifest(object_id)
+            needs_record = manifest is not None and seen.record_bytes > 0 and not seen.recorded
+            if (outcome is not Fate.KEEP or needs_record) and (copy := self._store.find(object_id)):
+                self._carry_out(outcome, copy, line, manifest)
+        if not seen or seen.gone or not seen.pinned or (line and line.manifest(object_id)):
+            self._strike_off(object_id)
+
+    def _carry_out(self, outcome: Fate, copy: Copy, line: Line, manifest: Manifest | None) -> None:
+        store = self._store
+        if manifest is None:
+            self._editions.replace(copy, line.listing.manifest)
+            self._strike_off(copy.id)
+        elif copy.record_bytes:
+            store.acquire(manifest)
+            if not copy.recorded:
+                store.revise(copy, manifest)
+            if outcome is Fate.PIN:
+                store.pin(copy, line.number)
+            elif outcome is Fate.UNPIN:
+                store.unpin(copy)
+            store.release(copy)
+
+    def _learn(self, key: str, line: Line) -> None:
+        for object_id in self._store.copies.ids_of(key):
+            self._judge(object_id, line)
+            self._changed.add(object_id)
+
+    def _void(self, key: str) -> None:
+        """The listing is dead, but a newer one for the same bytes may be on its way. A master needs that one anyway."""
+        for object_id in self._store.copies.ids_of(key):
+            self._voided.put(object_id)
+            self._changed.add(object_id)
+
+    def _strike_off(self, object_id: str) -> None:
+        if row := self._unlisted.pop(object_id):
+            self._count(row[0], -1, -row[1])
+
+    def _count(self, folder: int, files: int, size_bytes: int) -> None:
+        before = self._totals.pop(folder, (0, 0))
+        if before[0] + files:
+            self._totals[folder] = before[0] + files, before[1] + size_bytes
+        elif not self._totals:
+            self._folders.clear()
+
+    async def name_of(self, object_id: str) -> str | None:
+        seen = self._store.copies.peek(object_id)
+        record = seen and (seen.record or (await asyncio.to_thread(self._store.disk.read_record, object_id))[1])
+        return record.name if isinstance(record, Manifest) else None
+
+    async def _review(self, ids: list[str]) -> None:
+        lines, unlisted = await self._catalogue.lines(map(key_id_of, ids)), []
+        for object_id in ids:
+            self._judge(object_id, line := lines.get(key_id_of(object_id)))
+            if (seen := self._store.copies.peek(object_id)) and seen.pinned:
+                if seen.pin == UNSURE and not self._unsure.get(object_id):
+                    self._unsure.put(object_id, now_s())
+                if not (line and line.manifest(object_id)) and not self._unlisted.get(object_id):
+                    unlisted.append((object_id, seen.size_bytes or 0))
+        for object_id, size_bytes in unlisted if self._post.role != "anchor" else ():
+            top = (await self.name_of(object_id) or NAMELESS).partition("/")[0]
+            self._strike_off(object_id)
+            self._unlisted.put(object_id, folder := self._folders.setdefault(top, len(self._folders)), size_bytes)
+            self._count(folder, 1, size_bytes)
+
+    async def _settle(self) -> None:
+        level_s = max((link.level_s for link in self._peers.others), default=0)
+        due = (object_id for object_id, (noted_s,) in self._unsure if noted_s < level_s)
+        while some := list(itertools.islice(due, _AT_ONCE)):
+            lines = await self._catalogue.lines(map(key_id_of, some))
+            for object_id in some:
+                if self._unsure.pop(object_id) and (copy := self._store.find(object_id)) and copy.pin == UNSURE:
+                    line = lines.get(key_id_of(object_id))
+                    self._store.pin(copy, settled_pin(self._word(copy, line) if line else None))
+            await self._store.settled()
+
+    async def _drop_voided(self) -> None:
+        ids = (object_id for object_id, _ in self._voided)
+        while not self._peers.are_catching_up and (some := list(itertools.islice(ids, _AT_ONCE))):
+            lines = await self._catalogue.lines(map(key_id_of, some))
+            for object_id in some:
+                self._voided.pop(object_id)
+                copy = None if key_id_of(object_id) in lines else self._store.find(object_id)
+                if copy and (not copy.pinned or self._post.role == "anchor"):
+                    self._store.discard(copy)
+
+    async def catch_up(self) -> None:
+        async with self._turn:
+            while self._changed:
+                await self._review([self._changed.pop() for _ in range(min(_AT_ONCE, len(self._changed)))])
+
+    async def keep_watching(self) -> None:
+        while True:
+            await asyncio.sleep(_TICK_S)
+            await self.catch_up()
+            await self._settle()
+            await self._drop_voided()
+
+    async def keep_going_round(self) -> None:
+        """At a start, since a power cut may have come between a listing and its outcome; and in a new area."""
+        basis: object = None
+        while True:
+            plan = self._post.plan
+            if basis == (basis := (self._post.archivist.topics.fresh_starts, plan and plan.area)):
+                await asyncio.sleep(1)
+                continue
+            ids = self._store.copies.ids()
+            while some := list(itertools.islice(ids, _AT_ONCE)):
+                began_s = now_s()
+                self._changed.update(some)
+                await self.catch_up()
+                await asyncio.sleep((now_s() - began_s) / _ROUND_SHARE)
