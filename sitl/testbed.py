@@ -6,7 +6,7 @@ import math
 import tempfile
 import time
 import tomllib
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -192,12 +192,15 @@ class Testbed:
     def configure(self, name: str, changes: Table) -> None:
         write_table(self.configs[name], merged(tomllib.loads(self.configs[name].read_text()), changes))
 
-    async def start(self, *names: str, env: Mapping[str, str] | None = None) -> None:
-        """Those named, or else the coordinator and every node. Returns when each answers."""
+    async def start(self, *names: str, env: Mapping[str, str] | None = None, program: Sequence[object] = ()) -> None:
+        """Those named, or else the coordinator and every node. Returns when each answers.
+
+        `program` is run in place of this `skycache`.
+        """
         names = names or (COORDINATOR, *(node.name for node in self.mission.node))
         for name in names:
             kind = "coordinator" if name == COORDINATOR else "node"
-            command = *self.python(name), "skycache", kind, "--config", self.configs[name]
+            command = *(program or (*self.python(name), "skycache")), kind, "--config", self.configs[name]
             if self.world:
                 self.world.clock.wait_at(self.world.clock.vacate(name), self.world.clock.now_s() + BOOT_S)
             self.processes[name] = Process(name, command, self.folder / name / "log.txt", env)

@@ -6,8 +6,8 @@ from sitl.processes import SKYCACHE, Ports, Process, stop_all
 from tests.support.http import fetch, metric, until
 
 
-def skycache(*arguments, timeout=120, **options):
-    done = subprocess.run([*SKYCACHE, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options)
+def skycache(*arguments, timeout=120, program=SKYCACHE, **options):
+    done = subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

@@ -3,16 +3,19 @@
 import asyncio
 import contextlib
 import json
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from threading import Thread
 from urllib.parse import quote
 
+from sitl.processes import stop_all
 from sitl.testbed import open_testbed
 from skycache.config.settings import merged
 from skycache.protocol.client import FleetClient
 from skycache.protocol.keys import Identity
 from tests.support.daemons import skycache
-from tests.support.http import fetch, metric, until
+from tests.support.http import fetch, metric, noise, until
 
 PLACES = {"near": "Near", "next": "Next", "far": "Far"}
 
@@ -41,6 +44,12 @@ def mission(library=None, capacity="64MiB", nodes=("base", "near", "next", "far"
     return merged(table, changes)
 
 
+def files_in(folder, count, size=1000, version=1, stem="page"):
+    """By name. No two have the same bytes."""
+    names = (f"{folder}/{stem} {number:04}" for number in range(count))
+    return {name: noise(size, f"{name} {version}") for name in names}
+
+
 class Fleet:
     """The testbed runs on a thread of its own, so that tests can be plain functions."""
 
@@ -49,8 +58,7 @@ class Fleet:
         self.names = [node.name for node in testbed.mission.node]
         everyone = [*self.names, "coordinator"]
         testbed.forced = {frozenset((a, b)): False for a in self.names for b in everyone}
-        for pair in (("base", "coordinator"), ("base", "near"), ("near", "coordinator"), ("near", "next")):
-            self.link(*pair)
+        self.mend_links()
         self.ferry_to("base")
 
     def run(self, coroutine):
@@ -59,9 +67,20 @@ class Fleet:
     def link(self, one, other, up=True):
         self.testbed.forced[frozenset((one, other))] = up
 
+    def mend_links(self):
+        for pair in (("base", "coordinator"), ("base", "near"), ("near", "coordinator"), ("near", "next")):
+            self.link(*pair)
+
+    def cut_off(self, node):
+        for other in (*self.names, "coordinator"):
+            self.link(node, other, up=False)
+
     def ferry_to(self, place):
         for name in (*self.names, "coordinator"):
             self.link("ferry", name, name == place or (name, place) == ("coordinator", "base"))
+
+    def carried_bytes(self, one, other):
+        return self.testbed.radio.carried_bytes[frozenset((one, other))]
 
     def shuttle(self, condition, laps=8):
         """Back and forth until it holds."""
@@ -74,6 +93,19 @@ class Fleet:
 
     def start(self, *names, **options):
         self.run(self.testbed.start(*names, **options))
+
+    def stop(self, *names):
+        self.testbed.stopped.update(names)
+        stop_all([self.testbed.processes[name] for name in names])
+
+    @contextlib.contextmanager
+    def stopped(self, *names, **options):
+        """They start again afterwards, with these options."""
+        self.stop(*names)
+        try:
+            yield
+        finally:
+            self.start(*names, **options)
 
     def view(self):
         return self.run(self.testbed.view())
@@ -88,14 +120,22 @@ class Fleet:
     def holds(self, node, name):
         return self.get(node, name, "HEAD", cache_control="only-if-cached").status == 200
 
+    def is_gone(self, node, name):
+        return self.get(node, name, "HEAD", cache_control="only-if-cached").status in (404, 410)
+
+    def not_served(self, node, files):
+        """The names that the node does not answer from its own store with just these bytes."""
+        replies = {name: self.get(node, name, cache_control="only-if-cached") for name in files}
+        return [name for name, reply in replies.items() if (reply.status, reply.body) != (200, files[name])]
+
     def metric(self, node, name, **labels):
         return metric(self.testbed.fleet_url(node), f"skycache_{name}", **labels)
 
-    def command(self, *arguments):
-        return skycache(*arguments, "--config", self.testbed.configs["operator"])
+    def command(self, *arguments, **options):
+        return skycache(*arguments, "--config", self.testbed.configs["operator"], **options)
 
-    def json(self, *arguments):
-        done = self.command(*arguments, "--json")
+    def json(self, *arguments, **options):
+        done = self.command(*arguments, "--json", **options)
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)
 
@@ -111,6 +151,18 @@ class Fleet:
     def publish(self, name, data, *flags):
         (file := self.testbed.folder / "to publish").write_bytes(data)
         return self.json("publish", file, "--as", name, *flags)
+
+    def folder_of(self, files):
+        """What `publish` must be given for the files to get these names, which all begin with the same folder."""
+        root = Path(tempfile.mkdtemp(prefix="to publish ", dir=self.testbed.folder))
+        for name, data in files.items():
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            (root / name).write_bytes(data)
+        [top] = root.iterdir()
+        return top
+
+    def publish_all(self, files, *flags, **options):
+        return self.json("publish", self.folder_of(files), *flags, **options)
 
 
 @contextlib.contextmanager
