@@ -24,9 +24,12 @@ from skycache.protocol.client import Declined, Unreachable
 from skycache.protocol.envelopes import Hello, Welcome
 from skycache.protocol.plans import Order, Route, Stop
 from skycache.protocol.reports import Status
+from tests.e2e import publishing_faults
+from tests.support.clocks import faked
 from tests.support.fleet import mission, running_fleet
 from tests.support.http import MIB, noise, until
 from tests.support.namespaces import isolate
+from tests.support.uploads import cable_to_the_ground
 from tests.support.usage import folder_bytes
 
 CAPACITY_BYTES = 16 * MIB
@@ -35,14 +38,16 @@ FILES = {f"file {n}": noise(random.Random(n).choice([9000, 400_000, 1_500_000, 5
 PINNED = noise(700_000, "pinned")
 PAD = LatLon(47, 8.001)
 BROKEN = ("wrong_bytes", "pinned_lost", "forged_orders_obeyed", "over_capacity", "not_converged")
+BROKEN += publishing_faults.BROKEN
 
 
 class Campaign:
-    def __init__(self, fleet, chance):
+    def __init__(self, fleet, cable, chance):
         self.fleet, self.testbed, self.chance = fleet, fleet.testbed, chance
         self.counts, self.is_over = Counter(dict.fromkeys(BROKEN, 0)), threading.Event()
         self.cut_after_bytes, self.lies, self.recorded = None, 0, []
         self.testbed.radio.tamper = self.tamper
+        self.publishing = publishing_faults.PublishingFaults(fleet, cable, chance, self.counts)
 
     def tamper(self, sender, receiver, piece):
         if self.cut_after_bytes is not None:
@@ -76,6 +81,7 @@ class Campaign:
         with contextlib.suppress(OSError):
             self.counts["pinned_lost"] += self.fleet.get("base", "pinned").body != PINNED
         self.counts["forged_orders_obeyed"] += self.testbed.seen("spare").armed
+        self.publishing.inspect()
 
     def cut_link(self):
         self.cut_after_bytes = self.chance.randrange(3 * MIB)
@@ -86,8 +92,7 @@ class Campaign:
         self.fleet.start(name, env=env)
 
     def clock_to_1970(self):
-        library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))
-        self.kill({"LD_PRELOAD": str(library), "FAKETIME": "@1970-01-02 00:00:00", "DONT_FAKE_MONOTONIC": "1"})
+        self.kill(faked(FAKETIME="@1970-01-02 00:00:00"))
 
     def fill_disk(self):
         ballast = self.testbed.folder / self.chance.choice(ANCHORS) / "data/ballast"
@@ -119,13 +124,12 @@ class Campaign:
         forged = self.fleet.identity("ferry").seal("order", "spare", 1 << 50, order.model_dump_json())
         self._exchange("spare", envelopes=(forged,))
 
-    def mend_links(self):
-        for pair in (("base", "coordinator"), ("base", "near"), ("near", "coordinator"), ("near", "next")):
-            self.fleet.link(*pair)
+    def broken(self):
+        return sum(self.counts[name] for name in BROKEN)
 
     def run(self, duration_s):
         faults = [self.cut_link, self.cut_link, self.kill, self.clock_to_1970, self.fill_disk, self.serve_wrong_bytes]
-        faults += [self.repeat_and_alter_envelopes, self.forge_order]
+        faults += [self.repeat_and_alter_envelopes, self.forge_order, *self.publishing.all]
         readers = [threading.Thread(target=self.read, args=(anchor,), daemon=True) for anchor in ANCHORS]
         for reader in readers:
             reader.start()
@@ -133,16 +137,20 @@ class Campaign:
         while time.monotonic() < until_s:
             for fault in self.chance.sample(faults, len(faults)):
                 self.fleet.ferry_to(self.chance.choice(["base", "far"]))
+                broken = self.broken()
                 with contextlib.suppress(Unreachable, Declined):
                     fault()
                     self.counts[fault.__name__] += 1
                 time.sleep(1)
                 self.inspect()
-                self.mend_links()
+                if self.broken() > broken:
+                    self.counts[f"broken by {fault.__name__}"] += self.broken() - broken
+                self.fleet.mend_links()
         self.is_over.set()
         for reader in readers:
             reader.join()
         self.cut_after_bytes, self.lies = None, 0
+        self.publishing.withdraw_what_was_lost()
         self.converge()
 
     def converge(self):
@@ -153,7 +161,7 @@ class Campaign:
             )
             return rows and is_level and all(self.fleet.holds(anchor, "pinned") for anchor in ANCHORS)
 
-        self.mend_links()
+        self.fleet.mend_links()
         began_s = time.monotonic()
         try:
             self.fleet.shuttle(has_converged, laps=50)
@@ -176,12 +184,13 @@ def main(folder, seed, duration_s):
             subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={2 * CAPACITY_BYTES}", "tmpfs", data], check=True)
             stack.callback(subprocess.run, ["umount", data])
         fleet = stack.enter_context(running_fleet(folder, table))
+        cable = stack.enter_context(cable_to_the_ground(fleet))
         fleet.publish("pinned", PINNED, "--pin")
         until(lambda: fleet.holds("next", "pinned"))
-        campaign = Campaign(fleet, random.Random(seed))
+        campaign = Campaign(fleet, cable, random.Random(seed))
         campaign.run(duration_s)
     print(json.dumps(campaign.counts))
-    return int(any(campaign.counts[name] for name in BROKEN))
+    return int(campaign.broken() > 0)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from tests.support.needs import need
 
 @pytest.mark.slow
 def test_no_fault_breaks_a_promise():
-    need("root", "faketime")
+    need("root", "faketime", "setpriv")
     command = [sys.executable, "-m", "tests.e2e.campaign", "--for", "40s"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     assert done.stdout, done.stderr
@@ -28,5 +28,11 @@ def test_no_fault_breaks_a_promise():
             "forge_order",
             "envelopes altered",
             "pieces with wrong bytes sent",
+            "withdraw_and_publish_again",
+            "interrupt_publish",
+            "lose_index_before_older_listings",
+            "make_masters_unreadable",
+            "masters deleted",
+            "step_clock_under_notice",
         )
     )
