@@ -141,6 +141,7 @@ class Coordinator:
             if clock.boot == self._clock.boot and memos.get(_CLOCK)
             else ClockReading.now(self.librarian.last_number)
         )
+        self.librarian.last_number = max(self.librarian.last_number, self._clock.after_listing)
         await self._notice_the_clock()
         self.announce_topics()
 

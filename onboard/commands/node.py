@@ -5,6 +5,7 @@ import contextlib
 import gc
 import logging
 import socket
+import sys
 from pathlib import Path
 
 import uvloop
@@ -69,6 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
                 f"the store {settings.data} would be served as part of the library; put it elsewhere with --data"
             )
     return_large_buffers()
+    sys.setswitchinterval(0.001)  # the threads that wait on the card get their turn promptly, and so does the loop
     with listen(settings.listen, "--listen") as users, _fleet_socket(settings) as fleet:
         uvloop.run(_serve(arguments, settings, identity, users, fleet))
     return 0

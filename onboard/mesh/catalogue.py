@@ -111,7 +111,8 @@ class Catalogue:
         return {key: line for key, line in found.items() if line}
 
     def _read(self, keys: list[str], remember: bool, archive: Archive) -> dict[str, Line | None]:
-        found = {key: line_in(archive, key) for key in keys}
+        held = archive.at_each([f"listing/{key}" for key in keys])
+        found = dict.fromkeys(keys) | {each.envelope.key: _opened(each) for each in held}
         if remember and self.archivist:  # in turn with the news, so that no older line is put over a newer
             self.archivist.tell(partial(self._remember, found))
         return found
@@ -126,7 +127,8 @@ class Catalogue:
         """Those of these names that have no listing."""
 
         def find(part: list[str], archive: Archive) -> list[str]:
-            return [name for name in part if not archive.number(f"listing/{key_id(name)}")]
+            listed = {held.envelope.key for held in archive.at_each([f"listing/{key_id(name)}" for name in part])}
+            return [name for name in part if key_id(name) not in listed]
 
         if not self.archivist:
             return some

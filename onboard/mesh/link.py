@@ -89,7 +89,6 @@ class Link:
             levelling = self._levelling if self.in_reach else None
             if levelling and not levelling.is_hearing_listings and self.level_s != self._asked_s:
                 self.level_s = self._asked_s
-                self._levelled()
                 await self._post.catalogue.note_levelled()
             elif levelling and levelling.has_work:
                 try:
@@ -140,9 +139,6 @@ class Link:
 
     def _welcomed(self, welcome: Welcome) -> None:
         self._post.hear_the_time(welcome.unix_s, from_coordinator=True)
-
-    def _levelled(self) -> None:
-        pass
 
     def _reach_changed(self) -> None:
         self._post.changed.send()

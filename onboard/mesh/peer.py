@@ -30,6 +30,7 @@ UNMEASURED_BYTES_PER_S = 2_500_000
 _DISTRUSTED_S = 5, 300  # at first, and at most
 _RELAY_KNOWN_S = 120
 _RELAYS_KNOWN = 512
+_LIVELY_S = 3
 _MEASURABLE_BYTES = 128 << 10
 
 RECORD: TypeAdapter[Record] = TypeAdapter(TaggedRecord)
@@ -57,6 +58,7 @@ class Peer(Link):
         self._distrusted: dict[str, tuple[int, float]] = {}
         self._distrust_s, self._wronged_s = 0.0, 0.0
         self._queued_bytes = self._relaying = 0
+        self._news_s = 0.0
         self._metered_s, self._metered_bytes = 0.0, 0
 
     @property
@@ -67,7 +69,9 @@ class Peer(Link):
     def check_every_s(self) -> float | None:
         if self.metered or not (self._relaying or "ferry" in (self.role, self._post.role)):
             return None
-        return 2.5 if self._queued_bytes and self.client.silent_s < 1 else 0.8  # bytes that flow show that it is there
+        if self._queued_bytes and self.client.silent_s < 1:  # bytes that flow show that it is there
+            return 2.5
+        return 0.8 if now_s() - self._news_s < _LIVELY_S else 1.6
 
     def _patience_s(self) -> float:
         # Short while it is out of reach, so that a contact is noticed soon after it begins.
@@ -76,6 +80,8 @@ class Peer(Link):
     def _welcomed(self, welcome: Welcome) -> None:
         self._post.hear_the_time(welcome.unix_s, from_coordinator=False)
         self.has_uplink = welcome.uplink
+        if welcome.topics or (welcome.inventory and welcome.inventory.holdings) or not self.in_reach:
+            self._news_s = now_s()
         if inventory := welcome.inventory:
             self._inventory_cursor = inventory.cursor
             self.holdings.take(inventory, can_ask=not self.is_first_release)

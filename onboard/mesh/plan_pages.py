@@ -61,7 +61,6 @@ class PlanPages(Mapping[str, int]):
         self._serials = itertools.count()
         self._table, self._masks = Packed("I"), dict[str, int]()  # each id's sheet; its segments, unless just one
         self._is_known = False
-        self._long_plan: Plan | None = None
         self._store.ledger.plan(self, ())
         self._store.changes.listeners.append(self._changed_here)
         catalogue.on_listing.append(self._listed)
@@ -187,13 +186,18 @@ class PlanPages(Mapping[str, int]):
         self.planned_bytes = planned_bytes
 
     async def keep_reading(self) -> None:
-        summary, due_s = None, 0.0
+        summary, cut, due_s, cut_due_s = None, None, 0.0, 0.0
         while True:
             if summary != (summary := self._post.archivist.topics[f"plan/{self._post.name}"]):
                 await self._read_pages()
-            if self._long_plan is not (plan := self._post.plan):
-                self._long_plan = plan
+            plan = (
+                self._post.plan if self._post.plan and self._post.plan.holdings[PAGE_ITEMS : PAGE_ITEMS + 1] else None
+            )
+            # The sizes are in the listings, which may come after the plan.
+            if cut != (basis := plan and (self._post.plan_number, self._catalogue.changes)) and now_s() >= cut_due_s:
+                cut, began_s = basis, now_s()
                 await self._cut_up(plan)
+                cut_due_s = now_s() + (now_s() - began_s) / _SHARE
             if not self._is_known and self.arranged >= 0:
                 self._is_known = True
                 self._store.ledger.plan(self, list(self._store.ledger.copies))

@@ -91,7 +91,7 @@ class Index:
     async def _connected(self) -> AsyncEngine:
         if self._engine is None:
             migrations = Path(__file__).with_name("migrations")
-            self._engine = await open_sqlite(self._path, migrations, sync_every_commit=True)
+            self._engine = await open_sqlite(self._path, migrations, METADATA)
         return self._engine
 
     async def _recover(self, error: Exception) -> None:

@@ -43,6 +43,14 @@ class Packed:
         else:
             self._fields.pack_into(bucket, offset + 16, *fields)
 
+    def row_of(self, object_id: str, default: Row) -> tuple[bytearray, int]:
+        """Where its fields lie, to be changed in place before anything else is."""
+        bucket, offset = self._find(object_id)
+        if offset < 0:
+            self.put(object_id, *default)
+            bucket, offset = self._find(object_id)
+        return bucket, offset + 16
+
     def pop(self, object_id: str) -> Row | None:
         bucket, offset = self._find(object_id)
         if offset < 0:

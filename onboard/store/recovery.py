@@ -5,19 +5,21 @@ Nothing here deletes a pinned copy's segments, whatever has happened to its reco
 
 import asyncio
 import contextlib
+import struct
 from dataclasses import dataclass, field
 
 from onboard.rules.custody import UNSURE, Reading
 from onboard.store.copy import Copy
-from onboard.store.disk import Disk, file_names
+from onboard.store.disk import Disk, file_names, pin_name
 from onboard.store.index import CLOCK, Index
-from onboard.store.resting import NO_PIN, Rest, Resting, can_rest, copy_of, rest_of
+from onboard.store.resting import NO_PIN, Rest, Resting, can_rest, copy_of, offset_of, rest_of
 from onboard.store.timer_log import TimerLog
 from skycache.config.ageing import Ageing, Timer
 from skycache.protocol.segments import BLOCK_BYTES, MAX_SEGMENTS, SEGMENT_BYTES, mask_of, on_disk_bytes
 
 _BLANK = tuple(Rest())
-_RECORD, _SEGMENT, _HASHES, _PIN = map(Rest._fields.index, ("has_record", "has_segment", "hashes", "pin"))
+_OFFSETS = tuple(map(offset_of, ("has_record", "has_segment", "hashes", "pin")))
+_PIN = struct.Struct("<q")
 
 
 @dataclass
@@ -37,8 +39,9 @@ async def recover(disk: Disk, index: Index, log: TimerLog, ageing: Ageing, now_s
     async for rows in index.rows(CLOCK):
         with contextlib.suppress(TypeError):
             found.run_start_s = now_s - rows[0][1]
-    async for object_id, row in log.read(found.run_start_s, now_s + ageing.longest_s):
-        found.resting.put(object_id, *row, *_BLANK[len(row) :])
+    async for rows in log.read(found.run_start_s, now_s + ageing.longest_s):
+        for object_id, row in rows:
+            found.resting.put(object_id, *row, *_BLANK[len(row) :])
     await asyncio.to_thread(survey, disk, found, now_s + ageing.default_s)
     return found
 
@@ -70,23 +73,27 @@ def survey(disk: Disk, found: Found, deadline_s: float = 0) -> Found:
 def _read_names(disk: Disk, found: Found) -> dict[str, dict[int, str]]:
     """Gives the hashes of the segments after each copy's first."""
     later: dict[str, dict[int, str]] = {}
+    row_of, (record_at, segment_at, hashes_at, pin_at) = found.resting.row_of, _OFFSETS
     for name, (object_id, record, pin, number, index, hash_hex, part) in disk.names():
-        row = list(found.resting.get(object_id) or _BLANK)
         if part or (index and (int(index) >= MAX_SEGMENTS or int(index) in later.get(object_id, ()))):
             found.litter.append(name)
-        elif record:
-            row[_RECORD] = True
-        elif pin:  # of two, the one that is harder to outrank stands
-            pins = sorted({row[_PIN], int(number or UNSURE)} - {NO_PIN}, key=lambda pin: (pin == UNSURE, pin))
-            row[_PIN] = pins.pop()
-            found.litter += [f"{object_id}.pin.{other}" for other in pins]
+            continue
+        rows, at = row_of(object_id, _BLANK)  # written in place, since a start is mostly this loop
+        if record:
+            rows[at + record_at] = True
+        elif pin:
+            new, (old,) = int(number or UNSURE), _PIN.unpack_from(rows, at + pin_at)
+            if old != NO_PIN:  # of two, the one that is harder to outrank stands
+                old, new = sorted((old, new), key=lambda pin: (pin == UNSURE, pin))
+                found.litter.append(pin_name(object_id, old))
+            _PIN.pack_into(rows, at + pin_at, new)
         elif index != "0":
             later.setdefault(object_id, {})[int(index)] = hash_hex
-        elif row[_SEGMENT]:
+        elif rows[at + segment_at]:
             found.litter.append(name)
         else:
-            row[_SEGMENT], row[_HASHES] = True, bytes.fromhex(hash_hex)
-        found.resting.put(object_id, *row)
+            rows[at + segment_at] = True
+            rows[at + hashes_at : at + hashes_at + 32] = bytes.fromhex(hash_hex)
     return later
 
 

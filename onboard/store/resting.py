@@ -1,6 +1,7 @@
 """Small, whole copies that nobody is using, packed so that a hundred thousand take 12 MB. No I/O."""
 
 import math
+import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -37,7 +38,11 @@ class Rest(NamedTuple):
         return int(self.has_segment and not self.is_unreadable)
 
 
-LAYOUT = "qIfIIff??32sq?qffdd"
+_LAYOUT = "q I f I I f f ? ? 32s q ? q f f d d"
+
+
+def offset_of(field: str) -> int:
+    return struct.calcsize("<" + "".join(_LAYOUT.split()[: Rest._fields.index(field)]))
 
 
 def _number(value: float | None) -> float:
@@ -99,7 +104,7 @@ def copy_of(object_id: str, rest: Rest) -> Copy:
 
 class Resting(Packed):
     def __init__(self) -> None:
-        super().__init__(LAYOUT)
+        super().__init__(_LAYOUT)
         self._hand = 0
 
     def at(self, object_id: str) -> Rest | None:

@@ -5,7 +5,7 @@ row changed in place would cost it two pages. When most rows are outdated, the l
 """
 
 import struct
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Iterator
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -30,19 +30,17 @@ class TimerLog:
         self._index = index
         self._serials: list[int] = []
 
-    async def read(self, run_start_s: float, latest_s: float) -> AsyncIterator[tuple[str, tuple[Any, ...]]]:
+    async def read(self, run_start_s: float, latest_s: float) -> AsyncIterator[Iterator[tuple[str, tuple[Any, ...]]]]:
         async for batches in self._index.rows(TIMER_LOG, 1):
             for serial, batch in batches:
                 self._serials.append(serial)
-                if not isinstance(batch, bytes) or batch != sealed(batch[_CHECK_BYTES:]):
-                    continue  # damaged, so the records are read instead
-                self.rows += len(batch) // _ROW.size
-                for raw_id, size_bytes, record_bytes, deadline_run_s, *requests in _ROW.iter_unpack(
-                    batch[_CHECK_BYTES:]
-                ):
-                    if 0 <= size_bytes <= MAX_OBJECT_BYTES and record_bytes:
-                        deadline_s = min(latest_s, run_start_s + deadline_run_s)
-                        yield raw_id.hex(), (size_bytes, record_bytes, deadline_s, *requests)
+                if isinstance(batch, bytes) and batch == sealed(batch[_CHECK_BYTES:]):  # or the records are read
+                    self.rows += len(batch) // _ROW.size
+                    yield (
+                        (row[0].hex(), (row[1], row[2], min(latest_s, run_start_s + row[3]), *row[4:]))
+                        for row in _ROW.iter_unpack(batch[_CHECK_BYTES:])
+                        if 0 <= row[1] <= MAX_OBJECT_BYTES and row[2]
+                    )
 
     def add(self, rests: Iterable[tuple[str, tuple[Any, ...]]], run_start_s: float) -> None:
         rows = (

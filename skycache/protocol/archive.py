@@ -3,8 +3,9 @@
 Everything here blocks if the database is a file. The caller commits.
 """
 
+import json
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from blake3 import blake3
@@ -26,7 +27,8 @@ _SCHEMA = (
         age_is_whole INTEGER NOT NULL, signature TEXT NOT NULL, body TEXT NOT NULL)""",
     "CREATE INDEX IF NOT EXISTS by_place ON envelopes (topic, place, print, characters)",
 )
-_HELD = "SELECT slot, place, body, signature, age_s, age_is_whole, mark, received_s, print FROM envelopes"
+_COLUMNS = "slot, place, body, signature, age_s, age_is_whole, mark, received_s, print"
+_HELD = f"SELECT {_COLUMNS} FROM envelopes"
 _SPAN = "topic = ? AND place >= ? AND place < ?"
 
 
@@ -63,7 +65,7 @@ class Archive:
 
     # Reading
 
-    def _held(self, row: tuple[Any, ...]) -> Held:
+    def _held(self, row: Sequence[Any]) -> Held:
         slot, place, body, signature, age_s, age_is_whole, mark, received_s, _ = row
         kind, _, key = slot.partition("/")
         is_whole = bool(age_is_whole) and mark > self._earlier_mark  # nobody counted while this party was off
@@ -72,6 +74,11 @@ class Archive:
     def at(self, slot: str) -> Held | None:
         row = self.database.execute(f"{_HELD} WHERE slot = ?", (slot,)).fetchone()
         return self._held(row) if row else None
+
+    def at_each(self, slots: Sequence[str]) -> Iterator[Held]:
+        """Those that are held. In one step, since a thread waits for Python's lock again after each."""
+        query = f"SELECT json_group_array(json_array({_COLUMNS})) FROM json_each(?) JOIN envelopes ON slot = value"
+        return map(self._held, json.loads(self.database.execute(query, (json.dumps(slots),)).fetchone()[0]))
 
     def under(self, prefix: str) -> Iterator[Held]:
         return map(self._held, self.database.execute(f"{_HELD} WHERE slot >= ?1 AND slot < ?1 || '~'", (prefix,)))
@@ -122,7 +129,7 @@ class Archive:
 
     def receive(self, envelope: Envelope, now_s: float) -> bool:
         """Keep it if it is news and genuine. A late or repeated envelope changes nothing."""
-        if not self._is_news(envelope.slot, envelope.number):
+        if not self._is_news(envelope.slot, envelope.number, replaced := self.number(envelope.slot)):
             return False
         if not self._mailbag.is_genuine(envelope):
             self._mailbag.rejected += 1
@@ -132,17 +139,23 @@ class Archive:
             if len(envelope.body) > (len(held.envelope.body) if held else 0):
                 self._mailbag.drop(envelope)
                 return False
-        return self.keep(envelope, now_s)
+        self._file(envelope, replaced, now_s)
+        return True
 
-    def _is_news(self, slot: str, number: int) -> bool:
+    def _is_news(self, slot: str, number: int, held_number: int) -> bool:
         is_void = slot.startswith("listing/") and number in self._voids
-        return is_archived(slot) and not is_void and number > self.number(slot)
+        return is_archived(slot) and not is_void and number > held_number
 
     def keep(self, envelope: Envelope, now_s: float) -> bool:
         """For an envelope that is known to be genuine."""
-        if not self._is_news(envelope.slot, envelope.number):
-            return False
-        replaced, topic, print_ = self._take_out(envelope.slot), topic_of(envelope), _print_of(envelope)
+        if is_news := self._is_news(envelope.slot, envelope.number, replaced := self.number(envelope.slot)):
+            self._file(envelope, replaced, now_s)
+        return is_news
+
+    def _file(self, envelope: Envelope, replaced: int, now_s: float) -> None:
+        if replaced:
+            self._take_out(envelope.slot)
+        topic, print_ = topic_of(envelope), _print_of(envelope)
         place, characters = envelope.number << _TIE_BITS | print_ % (1 << _TIE_BITS), len(envelope.body)
         self.mark += 1
         filing = self.mark, envelope.slot, topic, place, print_, characters, now_s
@@ -154,26 +167,21 @@ class Archive:
             listener(Held(envelope, self.mark, now_s), replaced)
         if envelope.slot.startswith(f"plan/{VOID}/"):
             self._obey(Void.model_validate_json(envelope.body))
-        return True
 
     def _summarise(self, topic: str, summary: Summary, more_characters: int) -> None:
         self.summaries[topic] = summary
         self._characters[topic] = self._characters.get(topic, 0) + more_characters
         self._changed.add(topic)
 
-    def _take_out(self, slot: str) -> int:
-        """Gives the number that was there, or 0."""
+    def _take_out(self, slot: str) -> None:
         query = "SELECT mark, topic, place, print, characters FROM envelopes WHERE slot = ?"
-        if not (row := self.database.execute(query, (slot,)).fetchone()):
-            return 0
-        mark, topic, place, print_, characters = row
+        mark, topic, place, print_, characters = self.database.execute(query, (slot,)).fetchone()
         self.database.execute("DELETE FROM envelopes WHERE mark = ?", (mark,))
         size, total, last = self.summaries[topic]
         if place == last:
             query = "SELECT coalesce(max(place), -1) FROM envelopes WHERE topic = ?"
             last = self.database.execute(query, (topic,)).fetchone()[0]
         self._summarise(topic, Summary(size - 1, total - print_, last), -characters)
-        return int(place >> _TIE_BITS)
 
     def _remove(self, topic: str, low: int = 0, high: int = TOP) -> None:
         while row := self.database.execute(f"{_HELD} WHERE {_SPAN} LIMIT 1", (topic, low, high)).fetchone():
@@ -214,4 +222,4 @@ class Archive:
         return page, Cursor(run=self._mailbag.run, marks={"archive": mark})
 
     def lacking(self, offers: Mapping[str, int]) -> list[str]:
-        return [slot for slot, number in offers.items() if self._is_news(slot, number)]
+        return [slot for slot, number in offers.items() if self._is_news(slot, number, self.number(slot))]

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import URL, Connection, event, inspect, text
+from sqlalchemy import URL, Connection, MetaData, event, inspect, text
 from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
@@ -31,7 +31,7 @@ def claim_folder(folder: Path, setting: str) -> int:
     return descriptor
 
 
-def _migrate(connection: Connection, migrations: Path, where: object) -> None:
+def _migrate(connection: Connection, migrations: Path, where: object, schema: MetaData | None) -> None:
     known = sorted(script.name.split("_")[0] for script in migrations.glob("[0-9]*.py"))
     current = None
     if inspect(connection).has_table("alembic_version"):
@@ -41,7 +41,13 @@ def _migrate(connection: Connection, migrations: Path, where: object) -> None:
     if current is not None and current not in known:
         raise UserError(f"{where} was written by a newer Skycache (schema {current}); upgrade this one")
 
-    # Imported only when there is work for it: a drone's ordinary start is spared the time and memory.
+    if schema and not inspect(connection).get_table_names():
+        schema.create_all(connection)
+        connection.execute(text("CREATE TABLE alembic_version (version_num VARCHAR(32) PRIMARY KEY NOT NULL)"))
+        connection.execute(text("INSERT INTO alembic_version VALUES (:revision)"), {"revision": known[-1]})
+        return
+
+    # Imported only when there is work for it: a drone's ordinary start is spared the time and 11 MiB.
     from alembic.config import Config
     from alembic.runtime.environment import EnvironmentContext
     from alembic.script import ScriptDirectory
@@ -52,18 +58,20 @@ def _migrate(connection: Connection, migrations: Path, where: object) -> None:
         context.run_migrations()
 
 
-async def open_sqlite(path: Path, migrations: Path, *, sync_every_commit: bool) -> AsyncEngine:
-    """`migrations` holds Alembic scripts named `NNNN_what.py`, where NNNN is the revision."""
+async def open_sqlite(path: Path, migrations: Path, schema: MetaData | None = None) -> AsyncEngine:
+    """`migrations` holds Alembic scripts named `NNNN_what.py`, where NNNN is the revision.
+
+    `schema` is what they all come to. With it, a new database is made without them.
+    """
     engine = create_async_engine(URL.create("sqlite+aiosqlite", database=str(path)), pool_size=1, max_overflow=0)
 
     @event.listens_for(engine.sync_engine, "connect")
     def configure(connection: Any, _: object) -> None:
         connection.isolation_level = None  # the driver would leave schema changes outside the transaction
         cursor = connection.cursor()
-        synchronous = "FULL" if sync_every_commit else "NORMAL"
         for pragma in (
             "journal_mode=WAL",
-            f"synchronous={synchronous}",
+            "synchronous=FULL",
             "wal_autocheckpoint=64",
             "journal_size_limit=262144",
         ):
@@ -74,7 +82,7 @@ async def open_sqlite(path: Path, migrations: Path, *, sync_every_commit: bool) 
     def begin(connection: Connection) -> None:
         connection.exec_driver_sql("BEGIN")
 
-    return await _migrated(engine, migrations, path)
+    return await _migrated(engine, migrations, path, schema)
 
 
 async def open_postgresql(url: str, migrations: Path) -> AsyncEngine:
@@ -94,13 +102,15 @@ async def open_postgresql(url: str, migrations: Path) -> AsyncEngine:
         raise UserError(f"cannot reach the database: {error or 'no answer'}; check the setting database") from None
 
 
-async def _migrated(engine: AsyncEngine, migrations: Path, where: object) -> AsyncEngine:
+async def _migrated(
+    engine: AsyncEngine, migrations: Path, where: object, schema: MetaData | None = None
+) -> AsyncEngine:
     try:
         async with engine.begin() as connection:
             if engine.dialect.name == "postgresql":  # two coordinators may start at the same moment
                 await connection.execute(text("SET LOCAL idle_in_transaction_session_timeout = 60000"))
                 await connection.execute(text("SELECT pg_advisory_xact_lock(5459033)"))
-            await connection.run_sync(_migrate, migrations, where)
+            await connection.run_sync(_migrate, migrations, where, schema)
     except BaseException:
         await engine.dispose()
         raise

@@ -165,9 +165,7 @@ async def open_database(url: str | None, folder: Path) -> AsyncIterator[Database
     if url and url.startswith("sqlite"):
         path, url = Path(url.partition(":///")[2] or path), None
     try:
-        engine = await (
-            open_postgresql(url, migrations) if url else open_sqlite(path, migrations, sync_every_commit=True)
-        )
+        engine = await (open_postgresql(url, migrations) if url else open_sqlite(path, migrations))
     except SQLAlchemyError as error:
         cure = (
             "check the setting database"
