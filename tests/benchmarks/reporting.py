@@ -1,11 +1,12 @@
 """Many nodes reporting to one coordinator every 5 s: `python -m tests.benchmarks.reporting [NODES [DATABASE_URL]]`.
 
-Each keeps a connection waiting for news, as a real node does, and sends a signed status and one shard of demand.
+Each keeps a connection waiting for news, as a real node does, and sends a signed status and one page of demand.
 """
 
 import asyncio
 import gc
 import random
+import sqlite3
 import statistics
 import sys
 import tempfile
@@ -16,11 +17,15 @@ import uvloop
 
 from coordinator.mission.provision import make_keys, write_table
 from sitl.processes import SKYCACHE, Ports, Process
+from skycache.protocol.archive import Archive
 from skycache.protocol.client import FleetClient, new_session
 from skycache.protocol.envelopes import Hello, Welcome
 from skycache.protocol.keys import Identity
+from skycache.protocol.mailbag import Mailbag
+from skycache.protocol.reconcile import Parcel, Span, answer
 from skycache.protocol.reports import Demand, NodeTime, Status
 from skycache.protocol.segments import key_id
+from skycache.protocol.topics import topic_of
 from skycache.runtime.daemon import allow_many_files
 from tests.support.http import fetch, metric, until
 from tests.support.usage import cpu_s, resident_mib
@@ -29,13 +34,28 @@ PERIOD_S, WARM_UP_S, MEASURED_S = 5, 30, 40
 
 
 async def report(client, identity, began_s, delays_s):
-    chance, hello = random.Random(identity.name), Hello()
+    chance, hello = random.Random(identity.name), Hello(topics_mark=0)
+    archive = Archive(sqlite3.connect(":memory:"), Mailbag(identity, 0))
 
     async def exchange(*envelopes):
         nonlocal hello
         body = hello.model_copy(update={"envelopes": envelopes}).model_dump_json().encode()
         welcome = Welcome.model_validate_json(await client.call("POST", "/v1/exchange", body, patience_s=60))
-        hello = Hello(cursor=welcome.cursor, wants=tuple(welcome.offers.keys() & {f"plan/{identity.name}"}))
+        wants = tuple(welcome.offers.keys() & {f"plan/{identity.name}"})
+        hello = Hello(cursor=welcome.cursor, wants=wants, topics_mark=welcome.topics_mark)
+
+    async def level(parcel):
+        return Parcel.model_validate_json(
+            await client.call("POST", "/v1/reconcile", parcel.model_dump_json().encode(), patience_s=60)
+        )
+
+    async def push(page):
+        """The topic is offered, and then whatever the coordinator wants of it is given."""
+        archive.keep(page, 0)
+        summary = archive.summaries[topic := topic_of(page)]
+        parcel = Parcel(offered=(Span(topic=topic, high=summary.last + 1, held=summary[:2], is_whole=True),))
+        while parcel.offered or parcel.envelopes:
+            parcel = answer(archive, await level(parcel), 0)
 
     async def listen():
         while True:
@@ -48,10 +68,8 @@ async def report(client, identity, began_s, delays_s):
         await asyncio.sleep(due_s - time.monotonic())
         status = Status(time=NodeTime(boot="b", monotonic_s=due_s), capacity_bytes=8 << 30, users=number)
         demand = Demand(requests={key_id(str(chance.randrange(5000))): number for _ in range(30)})
-        await exchange(
-            identity.seal("status", identity.name, number, status.model_dump_json()),
-            identity.seal("demand", f"{identity.name}/{number % 64}", number, demand.model_dump_json()),
-        )
+        await exchange(identity.seal("status", identity.name, number, status.model_dump_json()))
+        await push(identity.seal("demand", f"{identity.name}/{number % 64}", number, demand.model_dump_json()))
         if due_s > began_s + WARM_UP_S:
             delays_s.append(time.monotonic() - due_s)  # from when it was due, so that a queue counts
         due_s, listening = due_s + PERIOD_S, listening or asyncio.create_task(listen())

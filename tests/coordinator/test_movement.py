@@ -21,6 +21,7 @@ from coordinator.movement.separation import Separation, may_meet
 from coordinator.movement.traffic import Traffic, clear_route
 from coordinator.planning.planner import Planner
 from coordinator.service.dispatch import Dispatch
+from coordinator.service.state.catalogue import Catalogue
 from coordinator.service.state.fleet import Fleet, Reported
 from coordinator.service.state.snapshot import Seen, Surveyor
 from coordinator.settings import CoordinatorSettings, Flight, Station
@@ -30,7 +31,6 @@ from skycache.geo.bounds import Bounds
 from skycache.geo.costs import Costs
 from skycache.geo.fence_files import read_fence
 from skycache.geo.places import LatLon, Position
-from skycache.protocol.catalogue import Catalogue
 from skycache.protocol.keys import Identity
 from skycache.protocol.mailbag import Mailbag
 from skycache.protocol.manifest import Manifest

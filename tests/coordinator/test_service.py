@@ -5,6 +5,7 @@ import threading
 
 from coordinator.messages import Terms
 from coordinator.service import leader as service
+from coordinator.service import plan_writer
 from coordinator.service.state.database import open_database
 from coordinator.service.views import fleet_view
 from coordinator.settings import CoordinatorSettings
@@ -27,13 +28,13 @@ async def test_a_plans_progress_is_shown_only_with_that_plans_number(tmp_path, m
             leader.mailbag.receive(envelope, service.now_s())
         await leader._plan()
         [before] = fleet_view(leader).nodes
-        leader.librarian.publish(read_manifest(look_at("notice", str(file))), Terms(pinned=True))
+        await leader.librarian.publish([read_manifest(look_at("notice", str(file)))], Terms(pinned=True))
 
-        def slowly(*arguments, plans_of=service.plans_of):
+        def slowly(*arguments, plans_of=plan_writer.plans_of):
             decided.set(), go_on.wait(60)
             return plans_of(*arguments)
 
-        monkeypatch.setattr(service, "plans_of", slowly)
+        monkeypatch.setattr(plan_writer, "plans_of", slowly)
         planning = asyncio.create_task(leader._plan())
         await asyncio.to_thread(decided.wait, 60)
         [during] = fleet_view(leader).nodes

@@ -115,7 +115,7 @@ def test_capacity_holds_and_nothing_pinned_planned_or_being_read_is_removed(poli
         if action == "expire":
             shop.ledger.expire(now_s)
         elif action != "ask" and copy.held:
-            copy.pinned |= action == "pin"
+            shop.ledger.set_pin(copy, 0 if action == "pin" else copy.pin)
             copy.readers += action == "read"
             shop.ledger.plan({**shop.ledger.planned, copy.id: copy.held} if action == "plan" else shop.ledger.planned)
             protected[copy] = copy.held

@@ -10,7 +10,7 @@ from onboard.mesh.demand import VOTES, WANTS_PER_CLIENT, DemandBook
 from onboard.mesh.load import Wish, arrange, can_be_in_time
 from onboard.rules.contacts import Contacts
 from onboard.rules.providers import Prospect, ranked
-from skycache.protocol.reports import DEMAND_HALF_LIFE_S, MAX_WANTS, SHARDS, Want
+from skycache.protocol.reports import DEMAND_HALF_LIFE_S, MAX_WANTS, Want
 from skycache.protocol.segments import SEGMENT_BYTES, mask_bytes, mask_of
 from tests.support.http import MIB
 
@@ -63,7 +63,7 @@ def test_the_next_ferry_is_expected_by_what_was_seen_and_not_for_ever():
 
 
 def counted(book, now_s):
-    return sum(sum(book.shard(shard, now_s).requests.values()) for shard in range(SHARDS))
+    return sum(book.report(now_s).requests.values())
 
 
 def test_one_phone_has_few_votes_and_they_fade():
