@@ -65,7 +65,7 @@ class Node:
         self.supply = Supply(self.holdings, self.peers, metrics, self.tasks)
         self.puller = Puller(self.supply, self.tasks)
         self.editions = Editions(
-            self.supply, self.wall, self.tasks, takes_uploads=bool(identity and identity.member.role != "anchor")
+            self.supply, self.wall, self.tasks, is_ground=bool(identity and identity.member.role == "ground")
         )
         self.post = PostOffice(identity, store, self.wall, self.editions.catalogue) if identity else None
         self.room = WaitingRoom(Timetable(self.peers, self.post), self.peers, self.demand, metrics)

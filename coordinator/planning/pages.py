@@ -39,36 +39,39 @@ class _Paging:
 
     def _bytes(self, item_id: str, mask: int) -> int:
         item = self._items[item_id]
-        return (
-            item.room_bytes
-            if mask == 1 and item.size_bytes <= 1 << 22
-            else mask_bytes(item.size_bytes, mask) + item.room_bytes - item.size_bytes
-        )
+        return mask_bytes(item.size_bytes, mask) + item.room_bytes - item.size_bytes
 
     def add_list(self, purpose: Purpose, leg: str | None, parts: Sequence[Part], firm: int, in_head: int) -> None:
-        ranks = {item: rank for rank, (item, _) in enumerate(parts)}
-        pages = {
-            n: page for n, page in self._old.items() if page.holdings and (page.purpose, page.leg) == (purpose, leg)
-        }
-        places: dict[str, _Kind] = {item: _Kind(purpose, leg, True, 0) for item, _ in parts[:in_head]}
-        twice: dict[int, list[str]] = {}
-        for number, page in sorted(pages.items(), key=lambda pair: (not pair[1].firm, pair[1].tier)):
-            kind = _Kind(purpose, leg, page.firm, page.tier)
-            kept = {
-                item: mask for item, mask in page.holdings.items() if item in ranks and parts[ranks[item]][1] == mask
-            }
-            twice[number] = [item for item in kept if item in places]
-            places |= {item: kind for item in kept if item not in places}
-            self.drafts[number] = _Draft(kind, kept, page.room_bytes)
-        twice_bytes = sum(self._bytes(*parts[ranks[item]]) for items in twice.values() for item in items)
-        for number, page in pages.items():
-            draft = self.drafts[number]
-            if len(draft.holdings) < len(page.holdings) or twice_bytes > _TWICE_SHARE * self._node.room_bytes:
-                for item in twice[number]:
-                    del draft.holdings[item]
-                draft.room_bytes = sum(itertools.starmap(self._bytes, draft.holdings.items()))
-        for kind, group in itertools.groupby(self._unplaced(purpose, leg, parts, firm, places), lambda pair: pair[0]):
+        masks, head = dict(parts), {item: _Kind(purpose, leg, True, 0) for item, _ in parts[:in_head]}
+        for number, page in self._old.items():
+            if page.holdings and (page.purpose, page.leg) == (purpose, leg):
+                kept = {item: mask for item, mask in page.holdings.items() if masks.get(item) == mask}
+                room_bytes = page.room_bytes if len(kept) == len(page.holdings) else self._total_bytes(kept)
+                self.drafts[number] = _Draft(_Kind(purpose, leg, page.firm, page.tier), kept, room_bytes)
+        places = {item: draft.kind for _, draft in reversed(self._in_order(purpose, leg)) for item in draft.holdings}
+        unplaced = self._unplaced(purpose, leg, parts, firm, places | head)
+        for kind, group in itertools.groupby(unplaced, lambda pair: pair[0]):
             self._place(kind, [part for _, part in group])
+        self._thin(self._in_order(purpose, leg), set(head))
+
+    def _total_bytes(self, holdings: Mapping[str, int]) -> int:
+        return sum(itertools.starmap(self._bytes, holdings.items()))
+
+    def _in_order(self, purpose: Purpose, leg: str | None) -> list[tuple[int, _Draft]]:
+        own = (pair for pair in self.drafts.items() if pair[1].kind[:2] == (purpose, leg))
+        return sorted(own, key=lambda pair: (not pair[1].kind.firm, pair[1].kind.tier))
+
+    def _thin(self, drafts: list[tuple[int, _Draft]], seen: set[str]) -> None:
+        """Take an item off its later page if that is being sent anyway, or if too much is counted twice."""
+        twice: dict[int, dict[str, int]] = {}
+        for number, draft in drafts:
+            twice[number] = {item: draft.holdings[item] for item in seen.intersection(draft.holdings)}
+            seen.update(draft.holdings)
+        is_too_much = sum(map(self._total_bytes, twice.values())) > _TWICE_SHARE * self._node.room_bytes
+        for number, draft in drafts:
+            if twice[number] and (is_too_much or draft.holdings != self._old.get(number, Page()).holdings):
+                draft.holdings = {item: mask for item, mask in draft.holdings.items() if item not in twice[number]}
+                draft.room_bytes = self._total_bytes(draft.holdings)
 
     def _unplaced(
         self, purpose: Purpose, leg: str | None, parts: Sequence[Part], firm: int, places: Mapping[str, _Kind]

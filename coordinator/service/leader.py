@@ -45,7 +45,7 @@ log = logging.getLogger(__name__)
 REPORT_CHARACTERS = 2 << 30
 SETTLING_S = 3  # at a start, so that the fleet can say what it already has before anything is decided
 _ADDRESSED: tuple[Kind, ...] = ("order", "plan")
-_RECORDS, _CLOCK, _DEAD = "desk", "clock", "dead listings"  # their keys in the database
+_RECORDS, _CLOCK, _DEAD, _LATEST = "desk", "clock", "dead listings", "latest listing"  # their keys in the database
 _TICK_S = 0.5
 _TIMETABLE_S = 2
 _AT_ONCE = 20  # nodes, before reports get their turn
@@ -141,7 +141,7 @@ class Coordinator:
             if clock.boot == self._clock.boot and memos.get(_CLOCK)
             else ClockReading.now(self.librarian.last_number)
         )
-        self.librarian.last_number = max(self.librarian.last_number, self._clock.after_listing)
+        self.librarian.last_number = max(self.librarian.last_number, int(memos.get(_LATEST, 0)))
         await self._notice_the_clock()
         self.announce_topics()
 
@@ -237,7 +237,7 @@ class Coordinator:
 
     async def save(self) -> None:
         records = self.dispatch.controller.records.model_dump_json(exclude_defaults=True)
-        memos = {_RECORDS: records, _CLOCK: self._clock.model_dump_json()}
+        memos = {_RECORDS: records, _CLOCK: self._clock.model_dump_json(), _LATEST: str(self.librarian.last_number)}
         if self._stored_dead != len(self.librarian.dead):
             self._stored_dead, memos[_DEAD] = len(self.librarian.dead), Void.of(self.librarian.dead).model_dump_json()
         for name, text in memos.items() - self._stored.items():

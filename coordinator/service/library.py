@@ -40,7 +40,7 @@ def _listed(
     listing = (
         replace(old, manifest=manifest, library=library)
         if old and old.manifest
-        else Listing(manifest.name, manifest, library=library)
+        else Listing(manifest.name, manifest, library=library, voidable=old is None or old.voidable)
     )
     if terms:
         areas, until_s = terms.all_areas, terms.valid_for_s and now_s + terms.valid_for_s
@@ -58,6 +58,7 @@ class Librarian:
         self.last_number = next_number(0)
         self.dead: set[int] = set()  # the numbers of listings that have been replaced, and are not yet void
         self._archive, self._issue = archive, issue
+        self._last_void = 0
         self._turn = asyncio.Lock()
         archive.on_change.append(self._open)
         archive.on_removal.append(lambda envelope: self.catalogue.remove(envelope.key))
@@ -67,7 +68,9 @@ class Librarian:
         if envelope.kind == "listing":
             self.catalogue.put(envelope.key, LISTING.validate_json(envelope.body), envelope.number, held.received_s)
             self.dead.update([replaced] if replaced else ())
-        if envelope.kind == "listing" or envelope.key.startswith(VOID):
+            self.last_number = max(self.last_number, envelope.number)
+        elif envelope.key.startswith(VOID):
+            self._last_void = max(self._last_void, envelope.number)
             self.last_number = max(self.last_number, envelope.number)
 
     async def _sign(self, kind: Kind, bodies: Iterable[tuple[str, str, float]], count: int) -> None:
@@ -110,7 +113,8 @@ class Librarian:
 
         def check() -> list[Listing]:
             for manifest in manifests if after is not None else ():
-                if self.catalogue.number(key_id(manifest.name)) > (after or 0):
+                # A name with no listing may have had one, until the last void.
+                if (self.catalogue.number(key_id(manifest.name)) or self._last_void) > (after or 0):
                     raise Overtaken(manifest.name)
             return self.news(manifests, terms)
 
@@ -137,7 +141,7 @@ class Librarian:
             return [old.name for old, _ in pairs]
 
     def _withdrawal(self, name: str, object_id: str) -> Listing:
-        old, number = self.catalogue.named(name) or Listing(name, None), self.catalogue.number(key_id(name))
+        old = self.catalogue.named(name) or Listing(name, None, voidable=True)
         # It is as urgent as what it takes back.
         return Listing(
             name,
@@ -147,7 +151,8 @@ class Librarian:
             old.library,
             urgent=old.urgent,
             withdrawn_id=object_id,
-            withdrawn_number=number,
+            withdrawn_number=self.catalogue.number(key_id(name)),
+            voidable=old.voidable,
         )
 
     async def withdraw(self, name: str, unlisted: Mapping[str, str], after: int, *, only_unlisted: bool) -> list[str]:
@@ -192,7 +197,7 @@ class Librarian:
             listing = catalogue.keyed(key)
             is_settled = now_s - catalogue.withdrawals[key] > _SETTLED_S and not is_mastered(listing.withdrawn_id or "")
             may_return = listing.library and time.time() - listing.published_unix_s < _LIBRARY_WITHDRAWAL_S
-            if listing.withdrawn_number is not None and is_settled and not may_return:
+            if listing.voidable and is_settled and not may_return:
                 keys.add(key)
         return keys
 

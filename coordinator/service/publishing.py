@@ -63,7 +63,7 @@ async def publish(
 async def _unlisted(coordinator: Coordinator, name: str) -> tuple[dict[str, str], int, list[str]]:
     """What the ground nodes hold under a name with no listing, what it takes to free that, and who could not say."""
     names: dict[str, str] = {}
-    after, silent = 0, []
+    after, silent, latest = 0, [], await coordinator.librarian.latest()
     async with new_session() as session:
         for station in list(coordinator.stations()):
             if station.role == "ground" and (status := coordinator.fleet[station.name].status) and status.protocol > 1:
@@ -71,7 +71,7 @@ async def _unlisted(coordinator: Coordinator, name: str) -> tuple[dict[str, str]
                 silent.append(station.name)
                 with contextlib.suppress(Unreachable, Declined, ValueError):
                     while station.name in silent:
-                        body = Under(name=name, after_id=last_id).model_dump_json().encode()
+                        body = Under(name=name, after_id=last_id, latest=latest).model_dump_json().encode()
                         page = Unlisted.model_validate_json(
                             await ground.call("POST", "/v1/unlisted", body, patience_s=_ASKING_S)
                         )

@@ -13,10 +13,10 @@ from skycache.runtime.daemon import Tasks
 
 
 class Editions:
-    def __init__(self, supply: Supply, wall: WallClock, tasks: Tasks, *, takes_uploads: bool) -> None:
+    def __init__(self, supply: Supply, wall: WallClock, tasks: Tasks, *, is_ground: bool) -> None:
         self.catalogue = Catalogue()
         self._supply, self._store, self._library = supply, supply.store, supply.holdings.library
-        self._wall, self._tasks, self._takes_uploads = wall, tasks, takes_uploads
+        self._wall, self._tasks, self._is_ground = wall, tasks, is_ground
 
     def _clocks(self, line: Line) -> tuple[Listing, float, float | None]:
         return line.listing, max(0, self._store.run_s() - line.born_s), self._wall.fleet_unix_s()
@@ -44,11 +44,13 @@ class Editions:
     async def _unlisted(self, name: str) -> Manifest | None:
         """With its index lost, a node has content and no catalogue until its next contact.
 
-        A cached copy came because it was published. An upload may never have been.
+        A copy came because it was published, except on the ground, where it may be an upload that never was.
         """
-        for object_id in [] if self.catalogue.is_levelled else self._store.copies.ids_of(key_id(name)):
+        for object_id in (
+            [] if self.catalogue.is_levelled or self._is_ground else self._store.copies.ids_of(key_id(name))
+        ):
             copy = self._store.find(object_id)
-            if copy and copy.complete and not (copy.pinned and self._takes_uploads):
+            if copy and copy.complete:
                 record = await self._store.record_of(copy)
                 if isinstance(record, Manifest) and record.name == name:
                     return record

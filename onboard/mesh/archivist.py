@@ -14,7 +14,7 @@ from typing import TypeVar
 
 from onboard.clock import now_s
 from onboard.store.index import DISK_TROUBLE, MAIL_FILE_NAME, delete_database
-from onboard.store.thrift import Thrift
+from onboard.store.thrift import RARELY, Thrift
 from skycache.errors import UserError
 from skycache.protocol.archive import Archive
 from skycache.protocol.envelopes import Summary
@@ -43,7 +43,7 @@ class Archivist:
         self._path, self._mailbag = folder / MAIL_FILE_NAME, mailbag
         self._loop, self._thread = asyncio.get_running_loop(), ThreadPoolExecutor(1, "archive")
         self._archive: Archive | None = None
-        self._is_in_memory = False
+        self._is_in_memory = self._is_beyond_repair = False
         self._committed_mark, self._next_commit_s = 0, 0.0
 
     @property
@@ -87,7 +87,9 @@ class Archivist:
 
     def _copy_in_memory(self) -> sqlite3.Connection:
         memory = sqlite3.connect(":memory:")
-        for how in ("mode=ro", "immutable=1"):  # the first needs to write beside the file
+        for how in (
+            () if self._is_beyond_repair else ("mode=ro", "immutable=1")
+        ):  # the first needs to write beside the file
             with contextlib.suppress(sqlite3.Error):
                 with contextlib.closing(sqlite3.connect(f"{self._path.resolve().as_uri()}?{how}", uri=True)) as file:
                     file.backup(memory)
@@ -100,9 +102,9 @@ class Archivist:
             archive = Archive(database, self._mailbag, self.mark)
             for listener in self.on_open:
                 listener(archive)
-        except BaseException:
+        except BaseException as error:
             database.close()
-            raise
+            raise sqlite3.DatabaseError(error) if isinstance(error, ValueError) else error from None
         self._committed_mark = archive.mark
         self.tell(self._forget_topics)
         return archive
@@ -115,6 +117,8 @@ class Archivist:
         else:
             log.warning("%s is damaged; learning the catalogue again from the fleet", self._path)
             delete_database(self._path)
+            self._is_in_memory |= self._path.exists()
+            self._is_beyond_repair = self._path.exists()
 
     def _forget_topics(self) -> None:
         self.topics.fresh_starts += 1
@@ -128,7 +132,7 @@ class Archivist:
         if URGENT in summaries or CATALOGUE in summaries:  # a withdrawal must outlive a power cut soon after it
             self.thrift.press(self._next_commit_s)
         elif f"plan/{self._mailbag.identity.name}" in summaries:
-            self.thrift.hurry(now_s())
+            self.thrift.hurry(now_s(), RARELY)
         for listener in self.on_change:
             listener()
 

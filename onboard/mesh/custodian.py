@@ -3,7 +3,7 @@
 import asyncio
 import heapq
 import itertools
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 
 from onboard.clock import now_s
 from onboard.fetch.editions import Editions
@@ -11,7 +11,7 @@ from onboard.mesh.catalogue import Line
 from onboard.mesh.peers import Peers
 from onboard.mesh.plan_pages import PlanPages
 from onboard.mesh.post import PostOffice
-from onboard.rules.custody import UNSURE, Fate, Word, fate, settled_pin
+from onboard.rules.custody import UNSURE, Fate, Word, fate, fate_when_void, settled_pin
 from onboard.store.copy import Copy
 from onboard.store.packed import Packed
 from onboard.store.store import Store
@@ -32,7 +32,8 @@ class Custodian:
         self._turn = asyncio.Lock()
         self._changed: set[str] = set()
         self._unsure = Packed("d")  # when each was noted
-        self._voided = Packed("")
+        self._voided = Packed("d")  # likewise
+        self._settled_as_of: object = None
         self._unlisted = Packed("Iq")  # its folder's number, and its size
         self._folders: dict[str, int] = {}
         self._totals: dict[int, tuple[int, int]] = {}  # files and bytes
@@ -56,8 +57,17 @@ class Custodian:
         )
 
     def uploaded(self, object_id: str) -> None:
-        self._unsure.pop(object_id)  # only what the coordinator says from now on can settle it
+        """Once it has its pin."""
+        if (copy := self._store.copies.peek(object_id)) and copy.pin == UNSURE:
+            self._unsure.put(object_id, now_s())  # only what the coordinator says from now on can settle it
         self._changed.add(object_id)
+
+    async def give_up(self, ids: Iterable[str], latest: int) -> None:
+        """The coordinator says, now, that its latest listing is this, and that the next is to free these."""
+        for object_id in ids:
+            if (copy := self._store.find(object_id)) and copy.pin == UNSURE:
+                self._store.pin(copy, latest)
+        await self._store.settled()
 
     def _word(self, copy: Copy, line: Line) -> Word:
         listing, post = line.listing, self._post
@@ -103,7 +113,7 @@ class Custodian:
     def _void(self, key: str) -> None:
         """The listing is dead, but a newer one for the same bytes may be on its way. A master needs that one anyway."""
         for object_id in self._store.copies.ids_of(key):
-            self._voided.put(object_id)
+            self._voided.put(object_id, now_s())
             self._changed.add(object_id)
 
     def _strike_off(self, object_id: str) -> None:
@@ -137,26 +147,33 @@ class Custodian:
             self._unlisted.put(object_id, folder := self._folders.setdefault(top, len(self._folders)), size_bytes)
             self._count(folder, 1, size_bytes)
 
-    async def _settle(self) -> None:
-        level_s = max((link.level_s for link in self._peers.others), default=0)
-        due = (object_id for object_id, (noted_s,) in self._unsure if noted_s < level_s)
+    async def _due(self, noted: Packed, before_s: float) -> AsyncIterator[tuple[str, Line | None]]:
+        due = (object_id for object_id, (noted_s,) in noted if noted_s < before_s)
         while some := list(itertools.islice(due, _AT_ONCE)):
             lines = await self._catalogue.lines(map(key_id_of, some))
             for object_id in some:
-                if self._unsure.pop(object_id) and (copy := self._store.find(object_id)) and copy.pin == UNSURE:
-                    line = lines.get(key_id_of(object_id))
-                    self._store.pin(copy, settled_pin(self._word(copy, line) if line else None))
+                if (row := noted.get(object_id)) and row[0] < before_s:
+                    yield object_id, lines.get(key_id_of(object_id))
             await self._store.settled()
 
+    async def _settle(self) -> None:
+        level_s = max((link.level_s for link in self._peers.others), default=0)
+        as_of, self._settled_as_of = self._settled_as_of, (level_s, self._catalogue.changes)
+        async for object_id, line in self._due(self._unsure, level_s * (as_of != self._settled_as_of)):
+            if not (copy := self._store.find(object_id)) or copy.pin != UNSURE:
+                self._unsure.pop(object_id)
+            elif (pin := settled_pin(object_id, self._word(copy, line) if line else None)) != UNSURE:
+                self._store.pin(copy, pin)
+
     async def _drop_voided(self) -> None:
-        ids = (object_id for object_id, _ in self._voided)
-        while not self._peers.are_catching_up and (some := list(itertools.islice(ids, _AT_ONCE))):
-            lines = await self._catalogue.lines(map(key_id_of, some))
-            for object_id in some:
-                self._voided.pop(object_id)
-                copy = None if key_id_of(object_id) in lines else self._store.find(object_id)
-                if copy and (not copy.pinned or self._post.role == "anchor"):
-                    self._store.discard(copy)
+        """Once some party has said all that it knows, since a void crosses before the older listings do."""
+        level_s = max((link.level_s for link in (*self._peers.others, *self._peers.all)), default=0)
+        async for object_id, line in self._due(self._voided, level_s):
+            self._voided.pop(object_id)
+            if not line and (copy := self._store.find(object_id)):
+                outcome = fate_when_void(copy.pin, is_ground=self._post.role != "anchor")
+                if outcome is not Fate.KEEP:
+                    (self._store.discard if outcome is Fate.DISCARD else self._store.unpin)(copy)
 
     async def catch_up(self) -> None:
         async with self._turn:

@@ -20,6 +20,7 @@ from skycache.protocol.topics import NOTHING
 log = logging.getLogger(__name__)
 
 _TICK_S = 0.25
+_QUIET_S = 1.5
 _LONGEST_S = 5  # while the store keeps changing, since each report costs the link a few kB
 _AT_ONCE = 8 * PAGE_ITEMS
 _SHARD_ITEMS = 12_000  # what fits the largest report that the first release takes
@@ -137,14 +138,15 @@ class HoldingsReport:
         return self._post.archivist.topics[f"holdings/{self._post.name}"]
 
     async def keep_reporting(self) -> None:
-        pages, count, reported_s = None, 0, 0.0
+        pages, count, reported_s, changed_s = None, 0, 0.0, 0.0
         while True:
             is_sharded = self._post.plan is not None and not self._post.plan.all_upgraded
             # Pages that it did not write have come back from before its disk was lost, or the archive has been.
             if not pages or pages.is_sharded != is_sharded or pages.written != self._summary():
                 pages = await self._recalled(is_sharded=is_sharded)
-            is_quiet = count == (count := len(self._changed)) and now_s() - reported_s >= 1
-            if count and (is_quiet or now_s() - reported_s > _LONGEST_S or (count >= _AT_ONCE and not is_sharded)):
+            changed_s = changed_s if count == (count := len(self._changed)) else now_s()
+            is_quiet = now_s() - changed_s > _QUIET_S
+            if count and (is_quiet or now_s() - reported_s > _LONGEST_S or (count >= 4 * _AT_ONCE and not is_sharded)):
                 ids, reported_s = sorted(self._changed, key=shard_of), now_s()
                 self._changed.clear()
                 for start in range(0, len(ids), _AT_ONCE):

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 RETRY_S = 0.5
 LISTEN_S = 40  # the other side answers sooner if it has news; see `skycache.daemon.LONGEST_LISTEN_S`
 _BREATH_S = 0.2
+_STALE_S = 0.1
 _BULKY_BYTES = 16 << 10
 
 
@@ -31,7 +32,8 @@ class Link:
         self._conversation = Conversation(post.mailbag)
         self._levelling: Levelling | Offering | None = None
         self._inventory_cursor = Cursor()
-        self._asked_s = 0.0
+        self._asked_s = self._tried_s = 0.0
+        self._is_hurried = False
         self._wake, self._stirred, self._called = asyncio.Event(), Signal(), Signal()
         self._listening: asyncio.Task[bool] | None = None
         self._complaint = ""
@@ -62,8 +64,11 @@ class Link:
         self._wake.set()
         self._stirred.send()
 
-    def was_called(self) -> None:
-        """Somebody has called us. If it was this one, it is in reach now."""
+    def was_called(self, *, surely: bool) -> None:
+        """By this one, or by one that may be it. A call that we made while it was away would only time out."""
+        if surely and not self._is_hurried and min(self.client.silent_s, now_s() - self._tried_s) > _STALE_S:
+            self._is_hurried = True  # once, or a slow link's every answer would be given up on
+            self.client.abandon()
         self._called.send()
 
     async def keep(self) -> None:
@@ -77,9 +82,9 @@ class Link:
 
     async def _keep_exchanging(self) -> None:
         while True:
-            tried_s = now_s()
+            self._tried_s, was_hurried = now_s(), self._is_hurried
             if not await self._exchange():
-                await self._called.wait(tried_s + RETRY_S - now_s())
+                await self._called.wait((self._tried_s + RETRY_S - now_s()) * (was_hurried == self._is_hurried))
             elif not self._conversation.has_more:
                 await asyncio.sleep(_BREATH_S)
                 await self._until_there_is_news()
@@ -130,7 +135,7 @@ class Link:
         self._stirred.send()
         if not self.in_reach:
             log.info("%s is in reach", self.name)
-            self.in_reach, self._complaint = True, ""
+            self.in_reach, self._is_hurried, self._complaint = True, False, ""
             self._reach_changed()
         return True
 

@@ -22,6 +22,7 @@ from skycache.protocol.envelopes import Welcome
 from skycache.protocol.manifest import Manifest
 from skycache.protocol.reports import Want
 from skycache.protocol.segments import key_id_of
+from skycache.protocol.topics import owner_of
 from skycache.protocol.transfers import QUESTION_KEYS, Answer, Batch, Question, Reach
 from skycache.runtime.daemon import Signal
 
@@ -80,8 +81,8 @@ class Peer(Link):
     def _welcomed(self, welcome: Welcome) -> None:
         self._post.hear_the_time(welcome.unix_s, from_coordinator=False)
         self.has_uplink = welcome.uplink
-        if welcome.topics or (welcome.inventory and welcome.inventory.holdings) or not self.in_reach:
-            self._news_s = now_s()
+        if not self.in_reach or not all(map(owner_of, welcome.topics)):
+            self._news_s = now_s()  # listings tend to come in runs
         if inventory := welcome.inventory:
             self._inventory_cursor = inventory.cursor
             self.holdings.take(inventory, can_ask=not self.is_first_release)

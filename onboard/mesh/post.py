@@ -14,6 +14,7 @@ from onboard.rules import carrying
 from onboard.rules.carrying import Standing
 from onboard.store.index import ENVELOPES, Row
 from onboard.store.store import Store
+from onboard.store.thrift import OFTEN, RARELY
 from skycache.protocol.archive import Archive
 from skycache.protocol.cards import ENVELOPE
 from skycache.protocol.envelopes import KINDS, Envelope
@@ -131,7 +132,7 @@ class PostOffice:
         if envelope.kind == "member" or envelope.slot == f"order/{self.name}":  # a revocation must outlive a power cut
             index.thrift.press()
         elif envelope.key == self.name and envelope.kind in ("plan", "wants"):
-            index.thrift.hurry(now_s())
+            index.thrift.hurry(now_s(), RARELY if envelope.kind == "plan" else OFTEN)
 
     def save_soon(self) -> None:
         """After a contact, since what it brought may now be nowhere else on its way."""

@@ -91,7 +91,7 @@ class PeerRoutes:
         post, peers, is_upgraded = self._post, self._supply.peers.all, hello.topics_mark is not None
         for peer in peers:
             if not peer.in_reach and peer.name in (caller.name, peer.client.url):
-                peer.was_called()
+                peer.was_called(surely=peer.name == caller.name and not peer.metered)
         welcome = exchange.answer(post.mailbag, hello, now_s())
         own: dict[str, object] = {
             "inventory": self._holdings.inventory(hello.inventory_cursor, can_ask=is_upgraded),

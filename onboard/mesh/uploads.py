@@ -65,9 +65,10 @@ class UploadRoutes:
                 store.release(copy)
 
     def _pin(self, copy: Copy, after: int | None) -> "asyncio.Future[bool] | None":
-        self._custodian.uploaded(copy.id)
         pin = pin_after_upload(copy.pin, after)
-        return None if copy.pin == pin and copy.recorded and not self._store.fault else self._store.pin(copy, pin)
+        writing = None if copy.pin == pin and copy.recorded and not self._store.fault else self._store.pin(copy, pin)
+        self._custodian.uploaded(copy.id)
+        return writing
 
     async def _require(self, writes: Sequence["asyncio.Future[bool] | None"]) -> None:
         await self._store.settled()
@@ -97,6 +98,8 @@ class UploadRoutes:
             if count % _AT_ONCE == 0:
                 await asyncio.sleep(0)
         await self._require(writes)
+        if not all(self._store.copies.held(manifest.id) for manifest in upload.manifests):  # another was writing it
+            raise HTTPException(507, f"the node cannot store it: {self._store.fault or 'it was withdrawn meanwhile'}")
 
     async def announce(
         self,
@@ -155,12 +158,13 @@ class UploadRoutes:
             self._store.release(copy)
 
     async def unlisted(self, under: Under, caller: Operator) -> Unlisted:
-        """The master copies that no listing names, with this name or in this folder."""
+        """The master copies that no listing names, with this name or in this folder, so that they can be freed."""
         await self._custodian.catch_up()
         ids = list(
             itertools.islice((each for each in self._custodian.unlisted_ids() if each > under.after_id), UPLOAD_FILES)
         )
         names = {each: name for each in ids if (name := await self._custodian.name_of(each))}
         names = {each: name for each, name in names.items() if f"{name}/".startswith(f"{under.name}/")}
+        await self._custodian.give_up(names if under.latest is not None else (), under.latest or 0)
         pins = (copy.pin or 0 for copy in map(self._store.copies.peek, names) if copy)
         return Unlisted(names=names, last_id=ids[-1] if len(ids) == UPLOAD_FILES else "", after=max((0, *pins)))

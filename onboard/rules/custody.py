@@ -36,12 +36,15 @@ class Reading(Enum):
 
 def pin_after_upload(pin: int | None, began_after: int | None) -> int:
     """An upload outranks all that was signed before it began, and takes nothing from an earlier upload's rank."""
-    return UNSURE if began_after is None else max(began_after, pin or 0)
+    return UNSURE if began_after is None or pin == UNSURE else max(began_after, pin or 0)
 
 
-def settled_pin(word: Word | None) -> int:
-    """For an UNSURE copy. The word must be the coordinator's own latest, asked for after the copy came."""
-    return word.number if word else 0
+def settled_pin(object_id: str, word: Word | None) -> int:
+    """For an UNSURE copy. The word must be the coordinator's own latest, asked for after the copy came.
+
+    Until that names the copy, its publisher may yet list it, whatever else has been signed.
+    """
+    return word.number if word and word.object_id == object_id else UNSURE
 
 
 def fate(object_id: str, pin: int | None, word: Word | None, *, is_ground: bool) -> Fate:
@@ -52,6 +55,11 @@ def fate(object_id: str, pin: int | None, word: Word | None, *, is_ground: bool)
     if pin is None:
         return Fate.PIN if word.pins_here else Fate.KEEP
     return Fate.KEEP if word.pins_here or is_ground else Fate.UNPIN
+
+
+def fate_when_void(pin: int | None, *, is_ground: bool) -> Fate:
+    """Its listing has been voided, and no other has come. One may yet, so that is not proof enough to delete by."""
+    return Fate.DISCARD if pin is None else Fate.KEEP if is_ground else Fate.UNPIN
 
 
 def may_delete(reading: Reading, *, is_pinned: bool) -> bool:

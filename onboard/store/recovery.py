@@ -39,8 +39,8 @@ async def recover(disk: Disk, index: Index, log: TimerLog, ageing: Ageing, now_s
     async for rows in index.rows(CLOCK):
         with contextlib.suppress(TypeError):
             found.run_start_s = now_s - rows[0][1]
-    async for rows in log.read(found.run_start_s, now_s + ageing.longest_s):
-        for object_id, row in rows:
+    async for batch in log.read(found.run_start_s, now_s + ageing.longest_s):
+        for object_id, row in batch:
             found.resting.put(object_id, *row, *_BLANK[len(row) :])
     await asyncio.to_thread(survey, disk, found, now_s + ageing.default_s)
     return found

@@ -277,8 +277,8 @@ class Store:
         self.ledger.set_pin(copy, pin)
 
         def settle(writing: "asyncio.Future[bool]") -> None:
-            if not writing.result() and copy.pin == pin and not copy.gone and before is None:
-                self.ledger.set_pin(copy, None)
+            if not writing.result() and copy.pin == pin and not copy.gone:
+                self.ledger.set_pin(copy, before)
             elif writing.result() and before is not None and copy.pin != before:
                 self._writer.delete([pin_name(copy.id, before)])
             self.release(copy)

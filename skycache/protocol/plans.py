@@ -33,6 +33,7 @@ class Listing:
     pinned: bool = False  # every anchor of its area keeps it
     withdrawn_id: ObjectId | None = None
     withdrawn_number: Number | None = None  # of the listing that a withdrawal replaced; 0 if there was none
+    voidable: bool = False  # the first release never listed this name; it shared numbers, and forgot old ones
     areas: tuple[AreaName, ...] = ()  # in place of `area`, if there are several; the first release shows it to all
 
     def __post_init__(self) -> None:

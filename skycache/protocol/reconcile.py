@@ -151,6 +151,7 @@ class Sweep:
         self._pull, self._push = _Direction(), _Direction()
         self._fresh_starts = own.fresh_starts
         self._turn: list[str] = []
+        self._asked: dict[str, int] = {}  # the newest place of each topic that has been
         self._turns: dict[str, int] = {}  # when each topic last had one
 
     def pulling(self) -> list[str]:
@@ -174,11 +175,13 @@ class Sweep:
         for topic in self._turn:
             theirs, own = self.theirs[topic], self._own[topic]
             if spans := self._pull.open.get(topic):
-                if theirs.last >= (low := max(own.last + 1, spans[0].high)):  # news does not wait for a backlog
+                if theirs.last >= (low := max(own.last, self._asked[topic]) + 1):  # news does not wait for a backlog
                     offered.append(Span(topic=topic, low=low, high=theirs.last + 1))
+                    self._asked[topic] = theirs.last
                 offered += spans
             elif topic in pulling:
                 self._pull.begun[topic], self._pull.open[topic] = theirs, [_whole(topic, theirs)]
+                self._asked[topic] = theirs.last
                 offered += self._pull.open[topic]
             elif spans := self._push.open.get(topic):
                 wanted += spans

@@ -63,6 +63,7 @@ class Under(Message):
 
     name: str = Field(max_length=MAX_NAME_BYTES)
     after_id: str = Field("", max_length=32)
+    latest: Number | None = None  # the coordinator's latest listing
 
 
 class Unlisted(Message):

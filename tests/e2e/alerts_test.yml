@@ -126,3 +126,33 @@ tests:
       - expr: count(ALERTS{alertname="SkycachePlanningSlow", alertstate="firing"}) or vector(0)
         eval_time: 6m
         exp_samples: [{labels: '{}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'skycache_missing_masters', values: 0 0 3x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="SkycacheMasterMissing", alertstate="firing"}) or vector(0)
+        eval_time: 1m
+        exp_samples: [{labels: '{}', value: 0}]
+      - expr: count(ALERTS{alertname="SkycacheMasterMissing", alertstate="firing"}) or vector(0)
+        eval_time: 6m
+        exp_samples: [{labels: '{}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'skycache_node_store_unreadable_files{node="n"}', values: 0 0 3x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="SkycacheFilesUnreadable", alertstate="firing"}) or vector(0)
+        eval_time: 1m
+        exp_samples: [{labels: '{}', value: 0}]
+      - expr: count(ALERTS{alertname="SkycacheFilesUnreadable", alertstate="firing"}) or vector(0)
+        eval_time: 6m
+        exp_samples: [{labels: '{}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'skycache_node_left_out_objects{node="n"}', values: 0 0 3x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="SkycacheContentLeftOut", alertstate="firing"}) or vector(0)
+        eval_time: 1m
+        exp_samples: [{labels: '{}', value: 0}]
+      - expr: count(ALERTS{alertname="SkycacheContentLeftOut", alertstate="firing"}) or vector(0)
+        eval_time: 6m
+        exp_samples: [{labels: '{}', value: 1}]

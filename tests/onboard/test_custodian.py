@@ -34,7 +34,7 @@ async def publish(ground, desk, manifest, terms=None):
 
 
 async def free(ground, desk):
-    unlisted = await ground.routes.unlisted(Under(name=NAME), None)
+    unlisted = await ground.routes.unlisted(Under(name=NAME, latest=await desk.librarian.latest()), None)
     await desk.librarian.withdraw(NAME, unlisted.names, unlisted.after, only_unlisted=True)
 
 

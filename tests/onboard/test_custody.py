@@ -120,6 +120,9 @@ class Custody(RuleBasedStateMachine):
     @precondition(lambda self: self.masters.keys() - {self.listed})
     @rule()
     def free(self):
+        for version, master in self.masters.items():
+            if master.pin == UNSURE and version != (self.word and self.word.object_id):
+                master.pin, master.is_unsettled, master.excused = self.latest, False, len(self.listings)
         self.sign(self.listed)
 
     @rule()
@@ -145,8 +148,9 @@ class Custody(RuleBasedStateMachine):
         self.hear(self.listings[count - 1] if count else None)
         for version in unsure & self.masters.keys():
             master = self.masters[version]
-            master.pin, master.is_unsettled = settled_pin(self.word), False
-            master.excused = max(master.excused, self.listings.index(self.word) + 1 if self.word else 0)
+            if master.pin == UNSURE and (pin := settled_pin(version, self.word)) != UNSURE:
+                master.pin, master.is_unsettled = pin, False
+                master.excused = max(master.excused, self.listings.index(self.word) + 1)
         self.judge()
 
     @rule(archive=st.sampled_from(["saved", "behind", "lost"]))

@@ -100,7 +100,7 @@ def test_a_newer_store_is_refused_untouched(warm, part):
     node, _, _ = warm
     node.process.stop()
     if part == "layout":
-        (node.data / "FORMAT").write_text("2\n")
+        (node.data / "FORMAT").write_text("99\n")
     else:
         database = sqlite3.connect(node.data / "index.sqlite", isolation_level=None)
         database.execute("UPDATE alembic_version SET version_num = '9999'")

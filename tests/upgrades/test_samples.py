@@ -16,6 +16,7 @@ from onboard.flight.memory import Memory
 from sitl.processes import SKYCACHE, Ports, Process
 from skycache.errors import UserError
 from skycache.protocol import reports
+from skycache.protocol.archive import Archive
 from skycache.protocol.envelopes import Hello, Member, Welcome
 from skycache.protocol.keys import Identity
 from skycache.protocol.mailbag import Mailbag
@@ -68,6 +69,7 @@ def test_the_coordinators_database_opens(sample):
 
 def test_what_is_carried_opens_and_its_signatures_hold(sample):
     mailbag = Mailbag(Identity.load(sample / "base/node.key"), 1 << 20)
+    archive = Archive(sqlite3.connect(":memory:"), mailbag)
     envelopes = Welcome.model_validate_json((sample / "welcome.json").read_text()).envelopes
     assert {each.slot for each in envelopes} == set(
         Hello.model_validate_json((sample / "hello.json").read_text()).wants
@@ -75,7 +77,7 @@ def test_what_is_carried_opens_and_its_signatures_hold(sample):
     for envelope in envelopes:
         body = Timetable if envelope.key == TIMETABLE else BODIES.get(envelope.kind)
         parse = LISTING.validate_json if envelope.kind == "listing" else body.model_validate_json
-        assert mailbag.receive(envelope, 0) and parse(envelope.body)
+        assert (mailbag.receive(envelope, 0) or archive.receive(envelope, 0)) and parse(envelope.body)
     assert {each.kind for each in envelopes} >= {"member", "plan", "status", "demand", "holdings", "listing"}
     order, memory = (
         model.model_validate_json((sample / name).read_text())
