@@ -144,6 +144,7 @@ class Member:
             protocol=reports.PROTOCOL,
             unreadable_files=node.store.ledger.unreadable_files,
             unfinished=self._custodian.unfinished(),
+            unfinished_files=self._custodian.unfinished_files,
         )
 
     async def _keep_advising(self) -> None:

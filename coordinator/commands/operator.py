@@ -64,6 +64,8 @@ class Operator:
             except Unreachable as error:
                 problems.append(f"{client.url}: {error}")
             except Declined as error:
+                if str(error) == "Not Found":  # the route itself
+                    raise UserError("the coordinator runs an older release, which cannot do this; upgrade it") from None
                 raise (Conflict if error.status == 409 else UserError)(str(error)) from None
         raise UserError(
             f"cannot use the coordinator at {', or at '.join(problems)}; check that it runs, "

@@ -70,16 +70,16 @@ def make_api(leadership: Leadership) -> FastAPI:
     async def trade(hello: Hello, caller: Node, coordinator: Leader) -> Response:
         """Give reports, and take plans, orders and listings."""
         coordinator.fleet[caller.name].direct_s = now_s()
-        mailbag, suits = coordinator.mailbag, partial(coordinator.suits, caller.name)
+        mailbag, suits = coordinator.mailbag, partial(coordinator.post.suits, caller.name)
         welcome, own = exchange.answer(mailbag, hello, now_s(), suits, FROM_AUTHORITY), dict[str, object]()
         if hello.topics_mark is None:
             welcome = exchange.joined(
-                welcome, exchange.answer(coordinator.archive, hello, now_s(), suits, FROM_AUTHORITY)
+                welcome, exchange.answer(coordinator.post.archive, hello, now_s(), suits, FROM_AUTHORITY)
             )
-            coordinator.announce_topics()
+            coordinator.post.announce_topics()
         else:
-            changed = coordinator.topics_for(caller.name, exchange.topics_mark(mailbag.run, hello))
-            own = {"topics": changed, "topics_mark": coordinator.topics.mark}
+            changed = coordinator.post.topics_for(caller.name, exchange.topics_mark(mailbag.run, hello))
+            own = {"topics": changed, "topics_mark": coordinator.post.topics.mark}
         text = welcome.model_copy(update={"unix_s": round(time.time(), 1), **own}).model_dump_json(
             exclude_defaults=True
         )
@@ -88,31 +88,33 @@ def make_api(leadership: Leadership) -> FastAPI:
     @app.post("/v1/listen")
     async def listen(hello: Hello, caller: Node, coordinator: Leader, request: Request) -> bool:
         """Answers true as soon as an exchange would bring news, and otherwise false after half a minute."""
-        node, suits = coordinator.fleet[caller.name], partial(coordinator.suits, caller.name)
+        node, suits = coordinator.fleet[caller.name], partial(coordinator.post.suits, caller.name)
         cursors, mark = [hello.cursor, hello.cursor], hello.topics_mark
 
         def has_news() -> bool:
             nonlocal mark
             page, cursors[0] = coordinator.mailbag.since(cursors[0], suits, FROM_AUTHORITY)
             if mark is None:
-                archived, cursors[1] = coordinator.archive.since(cursors[1], suits, FROM_AUTHORITY)
+                archived, cursors[1] = coordinator.post.archive.since(cursors[1], suits, FROM_AUTHORITY)
                 return bool(page or archived) or leadership.leader is not coordinator
-            topics, mark = coordinator.topics_for(caller.name, mark), coordinator.topics.mark
+            topics, mark = coordinator.post.topics_for(caller.name, mark), coordinator.post.topics.mark
             is_ours = any(not owner_of(topic) or topic.startswith("plan/") for topic in topics)
             return bool(page) or is_ours or leadership.leader is not coordinator
 
         node.direct_s = now_s()
         node.listening += 1
         try:
-            return await listen_for(has_news, request.receive, coordinator.news, coordinator.mail[caller.name])
+            return await listen_for(
+                has_news, request.receive, coordinator.post.news, coordinator.post.mail[caller.name]
+            )
         finally:
             node.listening -= 1
 
     @app.post("/v1/reconcile", response_model=Parcel, name="reconcile")
     async def level(parcel: Parcel, caller: Node, coordinator: Leader) -> Response:
         """One round of bringing two archives level."""
-        answer = reconcile.answer(coordinator.archive, parcel, now_s())
-        coordinator.announce_topics()
+        answer = reconcile.answer(coordinator.post.archive, parcel, now_s())
+        coordinator.post.announce_topics()
         return Response(answer.model_dump_json(exclude_defaults=True), media_type="application/json")
 
     @app.get("/targets")

@@ -57,5 +57,5 @@ class Leadership:
                     with contextlib.suppress(*TROUBLE, Deposed):
                         await coordinator.save()
                 self._coordinator = None
-                coordinator.news.send()
+                coordinator.post.news.send()
                 await self._database.resign()

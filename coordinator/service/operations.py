@@ -105,7 +105,9 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
         if member is None or member.role == "coordinator":
             raise HTTPException(404, f"{revocation.name} is not a node or an operator of this fleet; check the name")
         if not member.revoked:
-            coordinator.post("member", revocation.name, member.model_copy(update={"revoked": True}).model_dump_json())
+            coordinator.post.sign(
+                "member", revocation.name, member.model_copy(update={"revoked": True}).model_dump_json()
+            )
             coordinator.audit.add(who, revocation.name, "revoked")
         await save(coordinator)
         return Changed(names=[revocation.name])

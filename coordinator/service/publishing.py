@@ -50,6 +50,7 @@ def understood(coordinator: Coordinator, terms: Terms) -> Terms:
 async def publish(
     coordinator: Coordinator, who: str, manifests: list[Manifest], terms: Terms | None, after: int | None
 ) -> list[str]:
+    await coordinator.upkeep.notice_the_clock()
     try:
         names = await coordinator.librarian.publish(manifests, terms, after)
     except Overtaken as error:
@@ -119,6 +120,7 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
     async def revise(revision: Revision, coordinator: Leader, who: Operator) -> Changed:
         """Change an item's areas, urgency or validity."""
         terms = understood(coordinator, revision.terms)
+        await coordinator.upkeep.notice_the_clock()
         if not (names := await coordinator.librarian.revise(unicodedata.normalize("NFC", revision.name), terms)):
             raise nothing_as(revision.name)
         coordinator.audit.add(who, "", "revised", revision.name)

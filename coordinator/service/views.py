@@ -45,6 +45,8 @@ def _notes(coordinator: Coordinator, name: str, status: Status) -> Iterator[str]
     decision = coordinator.dispatch.decision
     if count := status.unreadable_files:
         yield f"it cannot read {count:,} of its files, and keeps them; check their owner and its card"
+    if count := status.unfinished_files - sum(each.files for each in status.unfinished):
+        yield f"it has {count:,} more files of unfinished uploads, which are named as the larger ones are dealt with"
     if count := decision.left_out.get(name, 0) if decision else 0:
         yield f"it has no room for {count:,} pinned or urgent files; raise its capacity, or pin less"
     if count := coordinator.plan_writer.cut.get(name, 0):

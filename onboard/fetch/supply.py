@@ -139,7 +139,7 @@ class Supply:
         """The segment's hash, once it has come. Readers get none of it until it has been checked."""
         index, tried = fill.key[1], set()
         length = segment_bytes(copy.size_bytes or 0, index)
-        await self.peers.ask_about([copy.id], hastily=True)
+        await self.peers.ask_about([copy.id], hastily=True, metered=need.metered)
         if length <= 0 or not self.peers.providers(copy.id, index, length, need):
             return None
         await self.fills.grow(fill, length, from_uplink=False)

@@ -35,7 +35,7 @@ class Versions:
     async def from_peers(self, pull: Pull, best: StoredReply | None) -> StoredReply | None:
         """`best`, unless a peer has a younger reply."""
         key = key_id(pull.url)
-        await self._supply.peers.ask_about([key], hastily=True)
+        await self._supply.peers.ask_about([key], hastily=True, metered=False)
         for peer, object_id in self._supply.peers.versions(key)[: 2 * MAX_VARIANTS]:
             asked = moment()
             record = await peer.fetch_record(object_id)

@@ -25,6 +25,7 @@ _REST_S = 0.25
 _BREATH_S = 0.02
 _URGENT_FIRST_S = 2  # so that endless urgent listings cannot stop the copying
 _AGAIN_S = 5
+_SURELY_AGAIN_S = 1800  # in case a question was lost, on a link that never starts afresh
 
 
 class _Overtaken(Exception):
@@ -119,6 +120,7 @@ class Copier:
         relayed = bool(self._post.plan and self._post.plan.relayed) or is_rescue
         offers = {peer: await self._offer(peer, sheets) for peer in peers}
         sheet.tried |= {peer.name: peer.holdings.fresh_starts for peer in peers}
+        sheet.again_s = min(sheet.again_s, now_s() + _SURELY_AGAIN_S)
         if self._post.role == "ferry" and not is_rescue:  # listing its own plan to an anchor would waste their contact
             offers = {p: m for p, m in offers.items() if m is not None or p.holdings.is_whole or p.role == "ground"}
         if not relayed and all(mask == 0 for mask in offers.values()):
@@ -154,9 +156,8 @@ class Copier:
     ) -> None:
         """The small ones in batches, then the rest."""
         parts = [(record, mask) for record, mask in parts if not self._transfers.is_batched(record.id)]
-        await self._peers.ask_about(
-            record.id for record, _ in parts if not (_is_small(record) and record.id in holders)
-        )
+        unknown = (record.id for record, _ in parts if not (_is_small(record) and record.id in holders))
+        await self._peers.ask_about(unknown, metered=rank != Rank.PLANNED)
         batches: dict[Peer, list[Manifest]] = {}
         single = []
         for record, mask in parts:

@@ -48,6 +48,10 @@ class Custodian:
         largest = heapq.nlargest(20, rows, key=lambda row: row[1])
         return tuple(Unfinished(name=name[:300], files=files, size_bytes=size) for files, size, name in largest)
 
+    @property
+    def unfinished_files(self) -> int:
+        return len(self._unlisted)
+
     def unlisted_ids(self) -> Iterable[str]:
         """In order."""
         return (
@@ -192,7 +196,7 @@ class Custodian:
         basis: object = None
         while True:
             plan = self._post.plan
-            if basis == (basis := (self._post.archivist.topics.fresh_starts, plan and plan.area)):
+            if basis == (basis := (self._post.archivist.topics.fresh_starts, plan and plan.area, self._pages.is_known)):
                 await asyncio.sleep(1)
                 continue
             ids = self._store.copies.ids()

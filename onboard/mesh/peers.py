@@ -61,9 +61,10 @@ class Peers:
             for object_id in peer.holdings.versions(key_id)
         ]
 
-    async def ask_about(self, ids: Iterable[str], *, hastily: bool = False) -> None:
+    async def ask_about(self, ids: Iterable[str], *, hastily: bool = False, metered: bool = True) -> None:
         """Have those in reach say what they hold of these. A resident does not wait long for one that has just left."""
-        if (peers := [peer for peer in self.in_reach if not peer.holdings.is_whole]) and (some := list(ids)):
+        peers = [peer for peer in self.in_reach if not peer.holdings.is_whole and (metered or not peer.metered)]
+        if peers and (some := list(ids)):
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_HASTY_S if hastily else None):
                     await asyncio.gather(*(peer.ask_about(some) for peer in peers))

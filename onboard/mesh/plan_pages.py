@@ -60,13 +60,13 @@ class PlanPages(Mapping[str, int]):
         self._by_serial: dict[int, Sheet] = {}
         self._serials = itertools.count()
         self._table, self._masks = Packed("I"), dict[str, int]()  # each id's sheet; its segments, unless just one
-        self._is_known = False
+        self.is_known = False
         self._store.ledger.plan(self, ())
         self._store.changes.listeners.append(self._changed_here)
         catalogue.on_listing.append(self._listed)
 
     def __getitem__(self, object_id: str) -> int:
-        if not self._is_known:  # nothing gives way until the plan has been read
+        if not self.is_known:  # nothing gives way until the plan has been read
             return -1
         paged = self._masks.get(object_id, 1) if self._table.get(object_id) else 0
         if not (mask := self.first.get(object_id, 0) | paged):
@@ -140,7 +140,7 @@ class PlanPages(Mapping[str, int]):
             sheet.is_done = not any(itertools.starmap(self._lacks, page.holdings.items()))
             _index(self._table, self._masks, sheet, page.holdings)
             self._indexed.add(sheet)
-            self._tell(page.holdings if self._is_known and page.firm else ())
+            self._tell(page.holdings if self.is_known and page.firm else ())
 
     def _close(self, slot: str) -> None:
         if old := self.sheets.pop(slot, None):
@@ -198,8 +198,8 @@ class PlanPages(Mapping[str, int]):
                 cut, began_s = basis, now_s()
                 await self._cut_up(plan)
                 cut_due_s = now_s() + (now_s() - began_s) / _SHARE
-            if not self._is_known and self.arranged >= 0:
-                self._is_known = True
+            if not self.is_known and self.arranged >= 0:
+                self.is_known = True
                 self._store.ledger.plan(self, list(self._store.ledger.copies))
             if self._indexed != self._taken and self.arranged == self.changes and (began_s := now_s()) >= due_s:
                 await self._index_again()
@@ -210,7 +210,7 @@ class PlanPages(Mapping[str, int]):
         basis: object = None
         while True:
             began_s = now_s()
-            if basis != (basis := (self._store.changes.cursor, self.first, self._indexed, self._is_known)):
+            if basis != (basis := (self._store.changes.cursor, self.first, self._indexed, self.is_known)):
                 await self._measure()
             await asyncio.sleep(max(_REST_S, (now_s() - began_s) / _SHARE))
 

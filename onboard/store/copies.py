@@ -6,12 +6,12 @@ them, and the ledger chooses among those. In a store with fewer, it chooses amon
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from onboard.store.copy import Copy
 from onboard.store.ledger import Ledger
 from onboard.store.packed import BUCKETS
-from onboard.store.resting import NO_PIN, Resting, can_rest, copy_of, rest_of
+from onboard.store.resting import NO_PIN, Rest, Resting, can_rest, copy_of, rest_of
 from skycache.protocol.segments import SEGMENT_BYTES, on_disk_bytes
 
 AWAKE = 2048
@@ -36,6 +36,17 @@ class Copies:
             awake = (object_id for object_id in self._ledger.copies if low <= object_id < high)
             buckets = map(self.resting.bucket, range(first, first + _LISTED_BUCKETS))
             yield from sorted((*awake, *(object_id for bucket in buckets for object_id, _ in bucket)))
+
+    def awake_ids(self) -> list[str]:
+        return list(self._ledger.copies)
+
+    def rests(self, ids: Iterable[str]) -> Iterator[tuple[str, Rest]]:
+        """Of those that are stored, each as it would be at rest."""
+        for object_id in ids:
+            copy = self._ledger.copies.get(object_id)
+            rest = rest_of(copy) if copy and copy.size_bytes is not None else self.resting.at(object_id)
+            if rest and rest.record_bytes:
+                yield object_id, rest
 
     def ids_of(self, key_id: str) -> list[str]:
         return [*(copy.id for copy in self._ledger.versions(key_id)), *self.resting.ids_of(key_id)]

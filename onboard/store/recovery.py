@@ -4,14 +4,12 @@ Nothing here deletes a pinned copy's segments, whatever has happened to its reco
 """
 
 import asyncio
-import contextlib
 import struct
 from dataclasses import dataclass, field
 
 from onboard.rules.custody import UNSURE, Reading
 from onboard.store.copy import Copy
 from onboard.store.disk import Disk, file_names, pin_name
-from onboard.store.index import CLOCK, Index
 from onboard.store.resting import NO_PIN, Rest, Resting, can_rest, copy_of, offset_of, rest_of
 from onboard.store.timer_log import TimerLog
 from skycache.config.ageing import Ageing, Timer
@@ -31,15 +29,11 @@ class Found:
     resting_bytes: int = 0
     resting_pinned_bytes: int = 0
     unindexed: int = 0
-    run_start_s: float = 0  # when the node would have started, had it never stopped
 
 
-async def recover(disk: Disk, index: Index, log: TimerLog, ageing: Ageing, now_s: float) -> Found:
-    found = Found(run_start_s=now_s)
-    async for rows in index.rows(CLOCK):
-        with contextlib.suppress(TypeError):
-            found.run_start_s = now_s - rows[0][1]
-    async for batch in log.read(found.run_start_s, now_s + ageing.longest_s):
+async def recover(disk: Disk, log: TimerLog, ageing: Ageing, now_s: float) -> Found:
+    found = Found()
+    async for batch in log.read(now_s + ageing.longest_s):
         for object_id, row in batch:
             found.resting.put(object_id, *row, *_BLANK[len(row) :])
     await asyncio.to_thread(survey, disk, found, now_s + ageing.default_s)

@@ -22,12 +22,11 @@ from onboard.store.changes import Changes
 from onboard.store.copies import Copies
 from onboard.store.copy import Copy
 from onboard.store.disk import Disk, file_names, pin_name, record_name, segment_name
-from onboard.store.index import CLOCK, Index
+from onboard.store.index import Index
 from onboard.store.ledger import Eviction, Ledger
 from onboard.store.open_files import OpenFile, OpenFiles
 from onboard.store.records import Record
 from onboard.store.recovery import recover
-from onboard.store.resting import Rest, rest_of
 from onboard.store.timer_log import TimerLog
 from onboard.store.writer import Writer
 from skycache.config.ageing import Timer
@@ -40,7 +39,7 @@ from skycache.runtime.database import claim_folder
 log = logging.getLogger(__name__)
 
 RESIDENT_RECORDS = 2048
-_UNLOGGED = 4096  # copies whose rows wait for the index, before they are packed
+_RESTED_AT_ONCE = 4096
 _EXPIRING_BYTES = 1 << 20
 
 
@@ -52,12 +51,9 @@ class Store:
         self.begun = Begun(disk, ledger.capacity_bytes)
         self.index = Index(disk.folder)
         self.fault: str | None = None
-        self._metrics, self._writer, self._log = metrics, Writer(disk), TimerLog(self.index)
-        self._run_start_s = now_s()
+        self._metrics, self._writer, self._log = metrics, Writer(disk), TimerLog(self.index, self.copies)
         self._resident: deque[Copy] = deque()
-        self._touched: set[str] = set()  # their rows in the index are outdated
-        self._revised: set[Copy] = set()  # their records on disk are
-        self.index.on_reset.append(self._log_everything)
+        self._revised: set[Copy] = set()  # their records on disk are outdated
         metrics.capacity_bytes.set(ledger.capacity_bytes)
         metrics.used_bytes.set_function(lambda: self.ledger.used_bytes)
         metrics.objects.set_function(lambda: len(self.copies))
@@ -65,8 +61,8 @@ class Store:
         metrics.unreadable_files.set_function(lambda: ledger.unreadable_files)
 
     async def load(self) -> None:
-        ledger, found = self.ledger, await recover(self.disk, self.index, self._log, self.ageing, now_s())
-        self._run_start_s, self.copies.resting = found.run_start_s, found.resting
+        ledger, found = self.ledger, await recover(self.disk, self._log, self.ageing, now_s())
+        self.copies.resting = found.resting
         ledger.count_resting(len(found.resting), found.resting_bytes, found.resting_pinned_bytes)
         for copy in found.awake.values():
             self.copies.add(copy)
@@ -79,7 +75,7 @@ class Store:
             await asyncio.to_thread(self.disk.prepare)
         await asyncio.to_thread(self.begun.load)
         if found.unindexed:
-            self._log_everything()
+            self._log.note_everything()
         self._writer.delete([*found.litter, *found.useless])
         if (excess_bytes := ledger.used_bytes - ledger.capacity_bytes) > 0:
             self.copies.wake_victims(excess_bytes, thoroughly=True)
@@ -92,7 +88,7 @@ class Store:
     async def tidy(self) -> None:
         """Every second or so."""
         self.open_files.close_cold()
-        self.copies.let_rest(_UNLOGGED)
+        self.copies.let_rest(_RESTED_AT_ONCE)
         if self.fault:
             with contextlib.suppress(OSError):
                 await self._writer.probe()
@@ -110,32 +106,8 @@ class Store:
 
     async def flush(self) -> None:
         await self.save_records()
-        self._log_touched()
-        if self._log.rows > 2 * len(self.copies) + _UNLOGGED:
-            self._log_everything()
-        self.index.note(CLOCK, 1, lambda: (1, self.run_s()))
+        self._log.note_changes()
         await self.index.flush()
-
-    def _rests(self, ids: Iterable[str]) -> Iterator[tuple[str, Rest]]:
-        for object_id in ids:
-            copy = self.ledger.copies.get(object_id)
-            rest = rest_of(copy) if copy and copy.size_bytes is not None else self.copies.resting.at(object_id)
-            if rest and rest.record_bytes:
-                yield object_id, rest
-
-    def _touch(self, copy: Copy) -> None:
-        self._touched.add(copy.id)
-        if len(self._touched) >= _UNLOGGED:
-            self._log_touched()
-
-    def _log_touched(self) -> None:
-        touched, self._touched = self._touched, set()
-        self._log.add(self._rests(touched), self._run_start_s)
-
-    def _log_everything(self) -> None:
-        self._log.clear()
-        self._log.add(self.copies.resting, self._run_start_s)
-        self._log.add(self._rests(self.ledger.copies), self._run_start_s)
 
     async def close(self) -> None:
         await self._writer.close()
@@ -144,7 +116,7 @@ class Store:
 
     def run_s(self) -> float:
         """How long the node has run, over all its starts."""
-        return now_s() - self._run_start_s
+        return now_s() - self._log.run_start_s
 
     # Reading
 
@@ -162,7 +134,7 @@ class Store:
             self._make_resident(copy, record)
             if isinstance(record, Manifest) and record.size_bytes != copy.size_bytes:  # it was a guess
                 self.ledger.resize(copy, record.size_bytes)
-                self._touch(copy)
+                self._log.touch(copy.id)
         copy.readers += 1
         self.copies.let_rest(8)
         return copy
@@ -187,7 +159,7 @@ class Store:
     def requested(self, copy: Copy, *, local: bool) -> None:
         self.ledger.requested(copy, now_s(), local=local)
         if copy.record_bytes:
-            self._touch(copy)
+            self._log.touch(copy.id)
 
     async def record_of(self, copy: Copy) -> Record | None:
         """None if it cannot be read. A cached copy is no use with a damaged record, and goes."""
@@ -340,7 +312,7 @@ class Store:
             self.ledger.set_readable(copy, mask, is_readable=True)
             copy.arriving, copy.verified = copy.arriving & ~mask, copy.verified | mask
             copy.verified_mtime_ns = max(copy.verified_mtime_ns, result)
-            self._touch(copy)
+            self._log.touch(copy.id)
             self.changes.note(copy.id)
         self.release(copy)
         if not outcome.cancelled():

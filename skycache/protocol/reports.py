@@ -99,7 +99,8 @@ class Status(Message):
     flight: FlightStatus | None = None
     protocol: Number = 1
     unreadable_files: Number = 0
-    unfinished: tuple[Unfinished, ...] = Field((), max_length=20)
+    unfinished: tuple[Unfinished, ...] = Field((), max_length=20)  # the largest
+    unfinished_files: Number = 0  # in all
 
 
 class Want(Message):
