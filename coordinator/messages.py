@@ -56,6 +56,8 @@ class Published(Changed):
         None  # the latest listing's number. None from the first release, which lists each part at once.
     )
     areas: tuple[str, ...] = ()  # as they were understood
+    kept_terms: int = 0  # files that keep earlier terms, since none were given
+    lapsed: int = 0  # those of them that are unchanged and out of date
 
 
 class Command(Message):

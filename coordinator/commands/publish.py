@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import logging
 import os
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -91,7 +92,8 @@ async def _terms(operator: Operator, arguments: argparse.Namespace) -> Terms | N
 def _in_words(terms: Terms) -> str:
     areas = f"for {' and '.join(terms.all_areas) or 'all communities'}"
     validity = f"valid for {format_duration(terms.valid_for_s)}" if terms.valid_for_s else "with no end"
-    return printable(", ".join(filter(None, ("urgent" * terms.urgent, "pinned" * terms.pinned, areas, validity))))
+    marks = "not " * (not terms.urgent) + "urgent", "not " * (not terms.pinned) + "pinned"
+    return printable(", ".join((*marks, areas, validity)))
 
 
 @run_with_operator
@@ -122,7 +124,8 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
             published = await publisher.commit()
             progress.update(task, description="Published")
     except asyncio.CancelledError:
-        log.warning("stopped; run this again to go on, or free its room with `skycache withdraw NAME --unfinished`")
+        top = shlex.quote(files[0].name.partition("/")[0])
+        log.warning("stopped; run this again to go on, or free its room: skycache withdraw %s --unfinished", top)
         raise
     unchanged, sent = len(files) - len(published), format_size(uploader.sent_bytes)
     summary = {
@@ -134,5 +137,10 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
     text = f"{len(published)} published, {unchanged} unchanged, {len(skipped)} skipped; sent {sent}"
     if terms:
         summary["terms"] = terms.model_dump(exclude={"area"}) | {"areas": terms.all_areas}
-    show(arguments, summary, f"{text}\n{_in_words(terms)}" if terms else text)
+        text += f"\n{_in_words(terms)}"
+    if publisher.kept_terms:
+        text += f"\n{publisher.kept_terms} of {len(files)} keep earlier terms; `skycache status --library` shows them"
+    if publisher.lapsed:
+        log.warning("%d of them stay out of date, and are not shown; give --valid-for to renew", publisher.lapsed)
+    show(arguments, summary, text)
     return 0

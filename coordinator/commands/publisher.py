@@ -65,6 +65,7 @@ class Publisher:
     def __init__(self, operator: Operator, uploader: Uploader, terms: Terms | None) -> None:
         self._operator, self._uploader, self._terms = operator, uploader, terms
         self._groups: list[list[Source]] = []
+        self.kept_terms = self.lapsed = 0
 
     async def _begin(self) -> None:
         self._uploader.after = (await self._operator.ask(Published, "publish", Publication(manifests=()))).after
@@ -97,13 +98,14 @@ class Publisher:
         manifests = sorted((source.manifest for group in self._groups for source in group), key=lambda each: each.name)
         parts = list(in_groups(manifests, lambda each: len(each.hashes), _PART_HASHES, _PART_FILES))
         draft = Publication(manifests=(), terms=self._terms, after=self._uploader.after, draft=secrets.token_hex(8))
-        names, patience_s = [], 20 + len(manifests) / _LISTED_PER_S
+        answers, patience_s = [], 20 + len(manifests) / _LISTED_PER_S
         for number, part in enumerate(parts):
             publication = draft.model_copy(
                 update={"manifests": tuple(part), "part": number, "more": number < len(parts) - 1}
             )
-            names += (await self._operator.ask(Published, "publish", publication, patience_s)).names
-        return names
+            answers.append(await self._operator.ask(Published, "publish", publication, patience_s))
+        self.kept_terms, self.lapsed = sum(each.kept_terms for each in answers), sum(each.lapsed for each in answers)
+        return [name for answer in answers for name in answer.names]
 
     async def commit(self) -> list[str]:
         """Gives the names that were news."""

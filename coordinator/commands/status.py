@@ -89,8 +89,8 @@ def _node_notes(node: NodeRow) -> Iterator[str]:
 def _missing(view: FleetView) -> str:
     count, lost = view.missing_masters, view.missing_everywhere
     names = ", ".join(view.missing) + (f" and {count - len(view.missing):,} more" if count > len(view.missing) else "")
-    cure = f"No other node has {'them' if lost == count else f'{lost:,} of them'} either: publish those again."
-    return f"There is no master copy of {names}. {cure if lost else 'The fleet is bringing them back.'}"
+    cure = f"Publish again what no other node has: {lost:,} of {count:,}." if lost else "The fleet is restoring it."
+    return f"There is no master copy of {names}. {cure}"
 
 
 def _show_fleet(view: FleetView) -> None:

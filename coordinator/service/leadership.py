@@ -1,13 +1,15 @@
 """Leading, or standing by until the leader falls silent."""
 
+import asyncio
 import contextlib
 import logging
 
 from fastapi import HTTPException
 
 from coordinator.service.leader import Coordinator
-from coordinator.service.state.database import TROUBLE, Database, Deposed
+from coordinator.service.state.database import BEAT_S, TROUBLE, Database, Deposed
 from coordinator.settings import CoordinatorSettings
+from skycache.errors import UserError
 from skycache.protocol.keys import Identity
 from skycache.runtime.daemon import Signal, Tasks
 
@@ -37,6 +39,18 @@ class Leadership:
             self._coordinator.apply(settings)
             self._coordinator.enrol(identity)
 
+    async def _load(self, coordinator: Coordinator) -> None:
+        try:
+            await coordinator.load()
+        except (*TROUBLE, ValueError) as error:
+            if self._database.is_shared and not isinstance(error, ValueError):
+                await asyncio.sleep(BEAT_S)  # the server may come back
+                raise
+            cause = str(getattr(error, "orig", error)).partition("\n")[0]
+            raise UserError(
+                f"cannot read the database: {cause}; move it away, and the fleet will tell it all it needs"
+            ) from None
+
     async def keep(self) -> None:
         while True:
             await self._database.become_leader()
@@ -44,7 +58,7 @@ class Leadership:
             try:
                 leading = tasks.start(self._database.keep_leading())
                 with contextlib.suppress(*TROUBLE):
-                    await coordinator.load()
+                    await self._load(coordinator)
                     self._coordinator = coordinator
                     coordinator.start(tasks)
                     log.info("leading the fleet")

@@ -67,6 +67,7 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
         count: Annotated[int, Query(ge=1, le=1000)] = 100,
     ) -> LibraryView:
         """A page of the catalogue, with which areas have each item."""
+        await coordinator.upkeep.notice_the_clock()
         return library_view(coordinator, q, start, count)
 
     @routes.get("/audit")

@@ -1,5 +1,6 @@
 """What an operator can do to the catalogue. The signed API and the console both offer these routes."""
 
+import asyncio
 import contextlib
 import unicodedata
 from collections.abc import Awaitable, Callable
@@ -12,19 +13,26 @@ from coordinator.messages import Changed, Publication, Published, Revision, Term
 from coordinator.service.leader import Coordinator, now_s
 from coordinator.service.library import Overtaken
 from coordinator.service.operations import save
+from coordinator.service.state.snapshot import has_lapsed
 from skycache.protocol.client import Declined, FleetClient, Unreachable, new_session
 from skycache.protocol.manifest import Manifest
+from skycache.protocol.plans import Listing
 from skycache.protocol.transfers import Under, Unlisted
 
 DRAFT_FILES = 2_000_000  # in all the drafts together
 _DRAFT_S = 600
 _ASKING_S = 60
+_LEARNING_S = 15
 
 
 @dataclass
 class _Draft:
     touched_s: float
     parts: list[tuple[Manifest, ...]] = field(default_factory=list)
+
+
+def _has_terms(listing: Listing) -> bool:
+    return bool(listing.urgent or listing.pinned or listing.all_areas or listing.valid_until_unix_s)
 
 
 def _plain(name: str) -> str:
@@ -59,6 +67,15 @@ async def publish(
         coordinator.audit.add(who, "", "published", names[0] + (f" and {len(names) - 1} more" if names[1:] else ""))
     await save(coordinator)
     return names
+
+
+async def _require_whole_catalogue(coordinator: Coordinator) -> None:
+    """Or only part of a folder would be changed."""
+    patient_until_s = now_s() + _LEARNING_S
+    while coordinator.post.is_learning:
+        if now_s() > patient_until_s:
+            raise HTTPException(425, "the coordinator is still learning its catalogue from the fleet; try again soon")
+        await asyncio.sleep(0.1)
 
 
 async def _unlisted(coordinator: Coordinator, name: str) -> tuple[dict[str, str], int, list[str]]:
@@ -109,9 +126,16 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
         """List files whose segments a ground node has been sent. A draft's parts are listed together, with the last."""
         librarian, terms = coordinator.librarian, publication.terms and understood(coordinator, publication.terms)
         names = [listing.name for listing in librarian.news(publication.manifests, terms)]
+        old = (librarian.catalogue.named(each.name) for each in publication.manifests if terms is None)
+        with_terms = [each for each in old if each and each.manifest and _has_terms(each)]
+        kept_terms, lapsed = (
+            len(with_terms),
+            len({each.name for each in with_terms if has_lapsed(each)}.difference(names)),
+        )
         if manifests := gather((who, publication.draft), publication):
             await publish(coordinator, who, manifests, terms, publication.after)
-        return Published(names=names, after=await librarian.latest(), areas=terms.areas if terms else ())
+        after, areas = await librarian.latest(), terms.areas if terms else ()
+        return Published(names=names, after=after, areas=areas, kept_terms=kept_terms, lapsed=lapsed)
 
     def nothing_as(name: str) -> HTTPException:
         return HTTPException(404, f"nothing is published as {name!r:.100}; `skycache status --library` lists what is")
@@ -120,6 +144,7 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
     async def revise(revision: Revision, coordinator: Leader, who: Operator) -> Changed:
         """Change an item's areas, urgency or validity."""
         terms = understood(coordinator, revision.terms)
+        await _require_whole_catalogue(coordinator)
         await coordinator.upkeep.notice_the_clock()
         if not (names := await coordinator.librarian.revise(unicodedata.normalize("NFC", revision.name), terms)):
             raise nothing_as(revision.name)
@@ -129,6 +154,7 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
 
     async def take_back(withdrawal: Withdrawal, coordinator: Coordinator, who: str, *, is_partial: bool) -> Changed:
         name = unicodedata.normalize("NFC", withdrawal.name)
+        await _require_whole_catalogue(coordinator)
         unlisted, after, silent = await _unlisted(coordinator, name.rstrip("/"))
         if not (names := await coordinator.librarian.withdraw(name, unlisted, after, only_unlisted=is_partial)):
             if silent and is_partial:

@@ -15,7 +15,7 @@ from coordinator.mission.file import read_mission
 from sitl.simulator.traces import read_trace
 from skycache.errors import UserError
 from skycache.geo.fence_files import read_fence
-from skycache.protocol.client import Declined
+from skycache.protocol.client import Declined, FleetClient
 from tests.sitl.test_simulate import TRACES
 from tests.skycache.test_fences import TEXTS
 from tests.support.fleet import mission, running_fleet
@@ -85,6 +85,12 @@ def test_a_damaged_request_never_breaks_the_node(node, request_bytes, changes):
         assert b"HTTP/1.1 500" not in raw(node.url, mutated(request_bytes, changes))
 
 
+async def streamed(fleet, who, target, body):
+    client = FleetClient(fleet.testbed.session, fleet.testbed.fleet_url("base"), fleet.identity(who))
+    async with client.stream(target, body=body) as (_, pieces):
+        return [piece async for piece in pieces]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("member", ["base", "coordinator"])
 def test_no_generated_call_gets_a_server_error(member, tmp_path):
@@ -99,7 +105,10 @@ def test_no_generated_call_gets_a_server_error(member, tmp_path):
             body = json.dumps(case.body, default=str).encode() if case.operation.body else b""
             for who in ("operator", "near"):
                 try:
-                    fleet.call(who, member, case.operation.method.upper(), target, body)
+                    if target == "/v1/batch":  # its bytes are vouched for by manifests, and not by a digest
+                        fleet.run(streamed(fleet, who, target, body))
+                    else:
+                        fleet.call(who, member, case.operation.method.upper(), target, body)
                     statuses.add(200)
                 except Declined as refused:
                     statuses.add(refused.status)

@@ -1,11 +1,12 @@
 """Who is shown a notice, and for how long, whatever the clocks do."""
 
 import json
+import shutil
 
 import pytest
 
 from tests.support.clocks import CoordinatorClock
-from tests.support.fleet import mission, running_fleet
+from tests.support.fleet import files_in, mission, running_fleet
 from tests.support.http import until
 from tests.support.needs import need
 
@@ -101,3 +102,21 @@ def test_a_node_that_was_off_doubts_its_notices_until_it_hears_the_date(pair):
     pair.mend_links()
     until(lambda: pair.get("near", "brief.txt").status == 410 and not doubted())
     assert pair.holds("near", "two days.txt") and b"May be out of date" not in pair.get("near", "/").body
+
+
+def test_publish_says_when_earlier_terms_stand(fleet):
+    folder = fleet.folder_of({"again.txt": b"x"})
+    assert "not urgent, not pinned" in fleet.command("publish", folder, "--valid-for", "1").stdout
+    done = until(lambda: "stay out of date" in (done := fleet.command("publish", folder)).stderr and done)
+    assert "1 of 1 keep earlier terms" in done.stdout
+
+
+def test_a_withdrawal_takes_the_whole_folder_from_a_coordinator_that_is_learning_it_again(pair):
+    files = files_in("many", 1500)
+    pair.publish_all(files)
+    until(lambda: all(pair.holds("base", name) for name in (min(files), max(files))))
+    until(lambda: len(json.loads(pair.get("base", "/_sky/catalogue?start=1000").body)["items"]) == 500)
+    pair.testbed.kill("coordinator")
+    shutil.rmtree(pair.testbed.folder / "coordinator/data")
+    pair.start("coordinator")
+    assert sorted(pair.json("withdraw", "many")["names"]) == sorted(files)

@@ -109,3 +109,13 @@ def test_the_first_releases_orders_and_pauses_are_remembered():
     stored = json.dumps({"dockets": {"ferry": {"standing": standing, "paused_by": "operator"}}})
     record = Records.model_validate_json(stored).aircraft["ferry"]
     assert record.paused_by == "operator" and [len(line) for line in lines_of(record.flying)] == [3]
+
+
+def test_a_damaged_database_stops_the_coordinator_with_the_cure(sample):
+    with contextlib.closing(sqlite3.connect(file := sample / "coordinator/data/coordinator.sqlite")) as stored:
+        [(page,)] = stored.execute("SELECT rootpage FROM sqlite_master WHERE name = 'envelopes'")
+    with file.open("r+b") as opened:
+        opened.seek((page - 1) * 4096)
+        opened.write(b"\xff" * 4096)
+    done = skycache("coordinator", "--config", sample / "coordinator/coordinator.toml", "--listen", "127.0.0.1:0")
+    assert done.returncode == 1 and "move it away" in done.stderr.splitlines()[-1]

@@ -85,7 +85,7 @@ function drawAreas (areas) {
 
 function drawMasters ({ missing_masters: count, missing, missing_everywhere: lost, unfinished }) {
   const names = missing.join(', ') + (count > missing.length ? ` and ${count - missing.length} more` : '')
-  const cure = lost ? `No other node has ${lost === count ? 'them' : `${lost} of them`} either: publish those again.` : 'The fleet is bringing them back.'
+  const cure = lost ? `Publish again what no other node has: ${lost} of ${count}.` : 'The fleet is restoring it.'
   const free = name => confirm(`Delete what was uploaded of ${name}? What is published stays.`) && call('api/free', { name }).catch(error => toast(error.message))
   show(byId('masters'), [
     ...count ? [element('div.card.problem', element('b', 'No master copy'), ' of ', element('bdi', names), `. ${cure}`)] : [],

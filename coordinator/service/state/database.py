@@ -59,7 +59,7 @@ def _clock_s() -> float:
 class Database:
     def __init__(self, engine: AsyncEngine) -> None:
         self._engine = engine
-        self._is_shared = engine.dialect.name != "sqlite"
+        self.is_shared = engine.dialect.name != "sqlite"
         self._holder = ""
         self._leads_until_s = 0.0
         self._notes: dict[sa.Table, dict[object, Callable[[], Row] | None]] = {}
@@ -68,7 +68,7 @@ class Database:
     @property
     def leads(self) -> bool:
         """On SQLite, the lock on the folder is proof enough."""
-        return bool(self._holder) and (not self._is_shared or _clock_s() < self._leads_until_s)
+        return bool(self._holder) and (not self.is_shared or _clock_s() < self._leads_until_s)
 
     async def become_leader(self) -> None:
         """Returns when the lease is free, or its holder's beat has stopped."""
@@ -80,7 +80,7 @@ class Database:
                     if (holder, beat) != seen:
                         seen, seen_s = (holder, beat), _clock_s()
                     began_s, mine = _clock_s(), secrets.token_hex(8)
-                    is_free = not holder or not self._is_shared or began_s - seen_s > TAKEN_OVER_AFTER_S
+                    is_free = not holder or not self.is_shared or began_s - seen_s > TAKEN_OVER_AFTER_S
                     taking = (
                         LEASE.update()
                         .where(LEASE.c.holder == holder, LEASE.c.beat == beat)
@@ -98,7 +98,7 @@ class Database:
             await asyncio.sleep(BEAT_S)
             began_s = _clock_s()
             with contextlib.suppress(*TROUBLE, Deposed):
-                if self._is_shared and self.leads:
+                if self.is_shared and self.leads:
                     async with asyncio.timeout(LEADS_FOR_S), self._engine.begin() as connection:
                         await self._beat(connection)
                     self._leads_until_s = began_s + LEADS_FOR_S
@@ -150,7 +150,7 @@ class Database:
         if gone := [each for each, row in changes if not row]:
             await connection.execute(table.delete().where(key.in_(gone)))
         if rows := [dict(zip(names, row(), strict=True)) for _, row in changes if row]:
-            insert = postgresql.insert(table) if self._is_shared else sqlite.insert(table)
+            insert = postgresql.insert(table) if self.is_shared else sqlite.insert(table)
             await connection.execute(
                 insert.on_conflict_do_update(
                     index_elements=[key], set_={name: insert.excluded[name] for name in names[1:]}
