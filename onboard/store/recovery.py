@@ -33,7 +33,7 @@ class Found:
 
 async def recover(disk: Disk, log: TimerLog, ageing: Ageing, now_s: float) -> Found:
     found = Found()
-    async for batch in log.read(now_s + ageing.longest_s):
+    async for batch in log.read(now_s, now_s + ageing.longest_s):
         for object_id, row in batch:
             found.resting.put(object_id, *row, *_BLANK[len(row) :])
     await asyncio.to_thread(survey, disk, found, now_s + ageing.default_s)

@@ -51,7 +51,7 @@ class Store:
         self.begun = Begun(disk, ledger.capacity_bytes)
         self.index = Index(disk.folder)
         self.fault: str | None = None
-        self._metrics, self._writer, self._log = metrics, Writer(disk), TimerLog(self.index, self.copies)
+        self._metrics, self._writer, self._log = metrics, Writer(disk), TimerLog(self.index, self.copies, now_s())
         self._resident: deque[Copy] = deque()
         self._revised: set[Copy] = set()  # their records on disk are outdated
         metrics.capacity_bytes.set(ledger.capacity_bytes)
@@ -106,7 +106,7 @@ class Store:
 
     async def flush(self) -> None:
         await self.save_records()
-        self._log.note_changes()
+        self._log.note_changes(now_s())
         await self.index.flush()
 
     async def close(self) -> None:

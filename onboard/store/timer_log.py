@@ -12,7 +12,6 @@ from itertools import islice
 
 from blake3 import blake3
 
-from onboard.clock import now_s
 from onboard.store.copies import Copies
 from onboard.store.index import CLOCK, TIMER_LOG, Index, Row
 from skycache.protocol.segments import MAX_OBJECT_BYTES
@@ -28,18 +27,18 @@ def sealed(rows: bytes) -> bytes:
 
 
 class TimerLog:
-    def __init__(self, index: Index, copies: Copies) -> None:
-        self.run_start_s = now_s()  # when the node would have started, had it never stopped
+    def __init__(self, index: Index, copies: Copies, now_s: float) -> None:
+        self.run_start_s = now_s  # when the node would have started, had it never stopped
         self._index, self._copies = index, copies
         self._rows = 0
         self._serials: list[int] = []
         self._touched: set[str] = set()
         index.on_reset.append(self.note_everything)
 
-    async def read(self, latest_s: float) -> AsyncIterator[Iterator[tuple[str, Row]]]:
+    async def read(self, now_s: float, latest_s: float) -> AsyncIterator[Iterator[tuple[str, Row]]]:
         async for rows in self._index.rows(CLOCK):
             with contextlib.suppress(TypeError):
-                self.run_start_s = now_s() - rows[0][1]
+                self.run_start_s = now_s - rows[0][1]
         async for batches in self._index.rows(TIMER_LOG, 1):
             for serial, batch in batches:
                 self._serials.append(serial)
@@ -56,12 +55,12 @@ class TimerLog:
         if len(self._touched) >= _UNPACKED:
             self._note_touched()
 
-    def note_changes(self) -> None:
+    def note_changes(self, now_s: float) -> None:
         """For the index's next write."""
         self._note_touched()
         if self._rows > 2 * len(self._copies) + _UNPACKED:
             self.note_everything()
-        self._index.note(CLOCK, 1, lambda: (1, now_s() - self.run_start_s))
+        self._index.note(CLOCK, 1, lambda: (1, now_s - self.run_start_s))
 
     def note_everything(self) -> None:
         for serial in self._serials:
