@@ -6,6 +6,7 @@ from typing import Any
 from onboard.clock import now_s
 from onboard.fetch.keep import keep
 from onboard.fetch.need import Need
+from onboard.fetch.recent import Recent
 from onboard.fetch.supply import Supply
 from onboard.mesh.loader import Rank
 from onboard.mesh.peer import Peer
@@ -23,6 +24,7 @@ _FAST_BYTES_PER_S = 1 << 20  # a slower link takes one large segment at a time, 
 _GATHERED_S = 1  # small files are stored together, which costs the card one sync
 _YIELD_S = 0.05
 _FULL_S = 2
+_REFUSED_S = 5
 
 
 class Transfers:
@@ -33,7 +35,8 @@ class Transfers:
         self._ended = Signal()
         self._check: Callable[[], None] = lambda: None
         self._has_started = False
-        self._full_until_s = 0.0
+        self._full_until_s = 0.0  # small files found no room, so more of the plan would find none
+        self._refused = Recent()  # a large one that found none must not hold up those behind it
 
     def begin_pass(self, check: Callable[[], None]) -> None:
         """`check` raises if what is waiting to start should be thought over."""
@@ -45,7 +48,8 @@ class Transfers:
     def _must_wait(self, rank: Rank, share: float) -> bool:
         shares = [each for other, each in self._shares.values() if other == rank]
         is_behind = any(other < rank for other, _ in self._shares.values())
-        is_yielding = rank != Rank.NOTICE and (self._supply.for_residents > 0 or now_s() < self._full_until_s)
+        is_full = rank == Rank.PLANNED and now_s() < self._full_until_s
+        is_yielding = is_full or (rank != Rank.NOTICE and self._supply.for_residents > 0)
         return is_behind or is_yielding or len(shares) >= _AT_ONCE or (bool(shares) and sum(shares) + share > 1.001)
 
     async def _make_way(self, rank: Rank, share: float) -> None:
@@ -72,6 +76,8 @@ class Transfers:
     ) -> None:
         if (fill := self._supply.fills.get(record.id, index)) and not fill.is_settled:
             return failed()  # whoever is fetching it may not finish
+        if now_s() - self._refused.when_s(record.id) < _REFUSED_S:
+            return failed()
         is_fast = any((peer.bytes_per_s or 0) > _FAST_BYTES_PER_S for peer in self._supply.peers.in_reach)
         share = segment_bytes(record.size_bytes or 0, index) / SEGMENT_BYTES / (1 + is_fast)
         await self._make_way(rank, share)
@@ -87,7 +93,7 @@ class Transfers:
             elif not copy.held >> index & 1:
                 await (fill := self._supply.order(copy, index, need)).settled()
             if not (is_held := bool(copy.held >> index & 1)) and fill and not fill.error:
-                self._full_until_s = now_s() + _FULL_S
+                self._refused.note(record.id, now_s())
             return is_held
         finally:
             self._store.release(copy)

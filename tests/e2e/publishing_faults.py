@@ -10,7 +10,7 @@ from tests.support.http import until
 from tests.support.stores import BOUND_BY_MODES, StoreFiles
 from tests.support.uploads import films_in
 
-BROKEN = ("masters_lost", "unpublished_served", "mixed_versions_served", "valid_notice_refused")
+BROKEN = ("masters_lost", "unpublished_served", "mixed_versions_served", "valid_notice_refused", "pinned_not_spread")
 _PAGES = 20
 
 
@@ -109,7 +109,10 @@ class PublishingFaults:
 
     def delete_master(self):
         files = self._publish(self._next_version("shared", 2), "--pin")
-        if self._happens(lambda: not self.fleet.not_served("near", files)):
+        # A node that has been sent wrong bytes distrusts their sender for a while, longer each time.
+        has_spread = self._happens(lambda: not self.fleet.not_served("near", files), within_s=90)
+        self.counts["pinned_not_spread"] += not has_spread
+        if has_spread:
             with self.fleet.stopped("base"):
                 self.store.delete(files)
             self.counts["masters deleted"] += len(files)
