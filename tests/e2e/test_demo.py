@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from tests.support.demo import Demo
 from tests.support.http import fetch, noise, until
 from tests.support.usage import children
@@ -13,6 +15,7 @@ FILES = {f"maps/sheet {number}.bin": noise(30_000 * (number + 1), number) for nu
 }
 
 
+@pytest.mark.slow
 def test_the_demo_serves_a_folder_from_every_source_and_leaves_nothing_behind(tmp_path):
     for name, data in FILES.items():
         (file := tmp_path / "mine" / name).parent.mkdir(parents=True, exist_ok=True)
