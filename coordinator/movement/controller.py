@@ -1,21 +1,20 @@
 """The flight controller: what each vehicle should be doing, turned into orders, proposals and approvals. No I/O."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import Literal
 
-from coordinator.movement import lessons
+from coordinator.movement import answers, lessons
 from coordinator.movement.airways import Goal, Unroutable
 from coordinator.movement.posts import CHARGED_PERCENT
-from coordinator.movement.records import Approval, Proposal, Record, Records, Sent
+from coordinator.movement.records import Proposal, Record, Records, Sent
 from coordinator.movement.routes import SAME_PAD_M, Routes, are_alike
-from coordinator.movement.traffic import Busy, Traffic, clear_route
+from coordinator.movement.traffic import Traffic, clear_route
+from coordinator.movement.vehicles import Intent, Vehicle
 from skycache.geo.bounds import Bounds
 from skycache.geo.costs import FRESH_PERCENT
-from skycache.geo.places import LatLon
 from skycache.protocol.plans import Order, Route
-from skycache.protocol.reports import FlightStatus, NodeTime
+from skycache.protocol.reports import FlightStatus
 from skycache.protocol.segments import digest
 
 ORDER_VALID_S = 900
@@ -24,27 +23,6 @@ _LONGEST_RETRY_S = 300
 _RECOVERY_PERCENT = 10  # a gauge that goes by voltage rises as a battery rests
 _DOWN_AFTER = 2  # batteries' worth of silence. By then an aircraft is on the ground, wherever that is.
 _LAPSE_S = 300  # beyond a change of battery. A ferry that is off or unable for so long needs approving again.
-
-
-@dataclass(frozen=True)
-class Intent:
-    stops: tuple[Goal, ...]  # none: be at home
-    reason: str
-    area: str | None = None
-    gain: float | None = None  # the share of all requests that it should win
-    after_s: float = 0  # it does not take off before this
-    is_ferry: bool = False  # one approval then covers every takeoff
-    schedule: tuple[Route, ...] = ()  # if this is one sortie: all of those that it takes turns with
-    swap: bool = False  # its battery is to be changed first
-
-
-@dataclass(frozen=True)
-class Vehicle:
-    name: str
-    pad: LatLon
-    flight: FlightStatus | None  # None until it has been heard from
-    clock: NodeTime | None
-    heard_s: float = 0  # when it wrote that
 
 
 class Refused(Exception):
@@ -61,9 +39,9 @@ class Controller:
         self.routes: Routes | None = None
         self.learnt: dict[str, tuple[Bounds, float]] = {}  # from refusals, each with when it is forgotten
         self.needing_batteries: dict[str, float] = {}  # each with the percent that it had when that was asked for
-        self._issue, self._note = issue, note
+        self._issue, self.note = issue, note
         self._retry_s: dict[str, float] = {}
-        self._now_s = 0.0
+        self.now_s = 0.0
         self._chosen: dict[str, tuple[object, Route]] = {}
 
     def record(self, name: str) -> Record:
@@ -83,7 +61,7 @@ class Controller:
         return bool(is_approved) and not (record.paused_by or record.sent_to or record.rejected) and record.refusals < 2
 
     def review(self, now_s: float, unix_s: float | None = None) -> None:
-        self._now_s = now_s
+        self.now_s = now_s
         self.learnt = {name: lesson for name, lesson in self.learnt.items() if lesson[1] > now_s}
         for vehicle in self.vehicles.values():
             self._hear(vehicle, now_s)
@@ -94,7 +72,7 @@ class Controller:
             if not flight or not is_free or record.paused_by or flight.awaits_pilot:
                 record.proposal = None
             elif not record.sent and now_s >= self._retry_s.get(vehicle.name, 0):
-                self._consider(vehicle, flight, record, now_s)
+                self.consider(vehicle, flight, record, now_s)
 
     def _hear(self, vehicle: Vehicle, now_s: float) -> None:
         record, flight, clock = self.record(vehicle.name), vehicle.flight, vehicle.clock
@@ -105,48 +83,28 @@ class Controller:
         for entry in flight.audit:
             if entry.serial > record.audit_serial:
                 record.audit_serial = entry.serial
-                self._note("flight gate", vehicle.name, entry.event, entry.reason)
-        _follow_the_offer(record, flight)
-        sent, result = record.sent, flight.order
-        if sent and result and result.number >= sent.number and result.outcome == "accepted":
-            if record.standing and record.standing.route and record.standing.route != sent.route:
-                record.former = [*record.former[-3:], record.standing.route]
-            record.standing, record.sent, record.problem, record.refusals = sent, None, "", 0
-        elif (
-            result
-            and result.outcome != "accepted"
-            and (order := sent or record.standing)
-            and result.number >= order.number
-        ):
-            record.problem, record.refusals = f"last order {result.outcome}: {result.reason}", record.refusals + 1
+                self.note("flight gate", vehicle.name, entry.event, entry.reason)
+        has_lapsed = record.sent is not None and self._has_lapsed(vehicle, clock.monotonic_s - record.sent.expires_s)
+        if (failed := answers.follow(record, flight, clock.boot, has_lapsed=has_lapsed)) and (result := flight.order):
             self._retry_s[vehicle.name] = now_s + min(_LONGEST_RETRY_S, RETRY_S * 2 ** min(record.refusals - 1, 9))
             if self.routes and (aircraft := self.routes.aircraft.get(vehicle.name)):
-                bounds = lessons.learnt(aircraft.bounds, order.route, result)
+                bounds = lessons.learnt(aircraft.bounds, failed.route, result)
                 if bounds != aircraft.bounds:
                     self.learnt[vehicle.name] = bounds, now_s + lessons.REMEMBERED_S[result.outcome]
-            if sent and sent.undo and not flight.awaits_pilot:  # or it would be flown when nobody expects it
-                record.paused_by, record.sent_to = sent.undo
-            if not sent and record.standing:  # it failed in flight, and is on its way home along the same lines
-                record.standing = record.standing.model_copy(update={"action": "return", "number": result.number + 1})
-            record.sent = None
-        elif sent and (clock.boot != sent.boot or self._has_lapsed(vehicle, clock.monotonic_s - sent.expires_s)):
-            record.sent = None
-        if flight.state != "overridden" or not flight.airborne:
-            record.abandoned = None
-        elif record.standing:
-            record.abandoned = record.standing.route
-        if not record.sent and flight.state in ("grounded", "overridden"):
-            record.standing = None
-            record.approval = None if flight.state == "overridden" else record.approval
         asked_percent = self.needing_batteries.get(vehicle.name, math.inf)
         if flight.airborne or (flight.battery_percent or 0) > min(asked_percent + _RECOVERY_PERCENT, FRESH_PERCENT - 1):
             self.needing_batteries.pop(vehicle.name, None)
-        if not flight.is_joining:
-            record.former = []
+
+    def forgive(self, name: str) -> None:
+        """What its refusals have cost it."""
+        self.record(name).refusals = 0
+        self._retry_s.pop(name, None)
+        self.learnt.pop(name, None)
+        self.needing_batteries.pop(name, None)
 
     def _has_lapsed(self, vehicle: Vehicle, expired_s: float) -> bool:
         """An order with no answer may have been obeyed, unless a report from after its end says nothing of it."""
-        silent_s = self._now_s - vehicle.heard_s
+        silent_s = self.now_s - vehicle.heard_s
         return expired_s - silent_s > 60 or expired_s > self._aloft_s(vehicle.name)
 
     def _aloft_s(self, name: str) -> float:
@@ -163,9 +121,9 @@ class Controller:
             return
         if unix_s > (approval.until_unix_s or math.inf):
             record.approval = None
-            self._note("coordinator", vehicle.name, "approval lapsed", "it has been switched off, or unable to fly")
+            self.note("coordinator", vehicle.name, "approval lapsed", "it has been switched off, or unable to fly")
         elif flight.airborne or (flight.state != "offline" and record.refusals < 2) or not approval.until_unix_s:
-            heard_unix_s = unix_s - (self._now_s - vehicle.heard_s)
+            heard_unix_s = unix_s - (self.now_s - vehicle.heard_s)
             away_s = self._aloft_s(vehicle.name) if flight.airborne else 0
             until_unix_s = heard_unix_s + away_s + self.routes.flight.swap_s + _LAPSE_S
             if abs(until_unix_s - (approval.until_unix_s or 0)) > 30:  # so that it is not stored at every review
@@ -175,7 +133,7 @@ class Controller:
         place = self.record(name).sent_to
         return Intent((Goal(place),), "an operator sent it there") if place else self.intents.get(name)
 
-    def _consider(self, vehicle: Vehicle, flight: FlightStatus, record: Record, now_s: float) -> None:
+    def consider(self, vehicle: Vehicle, flight: FlightStatus, record: Record, now_s: float) -> None:
         intent, standing = self._intent(vehicle.name), record.standing
         if (
             intent is None
@@ -202,7 +160,7 @@ class Controller:
             record.problem, record.proposal = record.problem if record.refusals else "", None
             return
         try:
-            route = self._route(vehicle, intent) if intent.stops else None
+            route = self.route(vehicle, intent) if intent.stops else None
         except Unroutable as error:
             record.problem, record.proposal = str(error), None
             return
@@ -223,7 +181,7 @@ class Controller:
             record.proposal = None
         elif is_automatic or is_covered:
             by = record.approval.by if record.approval and not is_automatic else None
-            self._send(vehicle, "fly" if route else "return", route, intent, by)
+            self.send(vehicle, "fly" if route else "return", route, intent, by)
         else:
             self._propose(vehicle.name, record, intent, route)
 
@@ -261,7 +219,7 @@ class Controller:
             record.proposal = Proposal(
                 id=mark, route=route, reason=reason, area=intent.area, gain=intent.gain, schedule=intent.schedule
             )
-            self._note("coordinator", name, "move proposed", reason)
+            self.note("coordinator", name, "move proposed", reason)
 
     def _traffic(self, vehicle: Vehicle) -> Traffic:
         assert self.routes
@@ -273,7 +231,7 @@ class Controller:
         is_piloted = flight is not None and flight.state == "overridden"
         return Traffic(vehicle.name, self.record(vehicle.name).reserved, position, is_piloted)
 
-    def _route(self, vehicle: Vehicle, intent: Intent) -> Route:
+    def route(self, vehicle: Vehicle, intent: Intent) -> Route:
         flight, record, routes = vehicle.flight, self.record(vehicle.name), self.routes
         if not routes or not flight or not flight.home:
             raise Unroutable(
@@ -307,9 +265,9 @@ class Controller:
         """After a sortie. Any other route stays its own, since an anchor may be silent for as long as it flies."""
         record = self.record(vehicle.name)
         is_on_a_sortie = not record.sent and record.standing and record.standing.route and record.standing.route.once
-        return bool(is_on_a_sortie) and self._now_s - vehicle.heard_s > self._aloft_s(vehicle.name)
+        return bool(is_on_a_sortie) and self.now_s - vehicle.heard_s > self._aloft_s(vehicle.name)
 
-    def _send(
+    def send(
         self,
         vehicle: Vehicle,
         action: Literal["fly", "hold", "return"],
@@ -340,85 +298,7 @@ class Controller:
         if resume and action == "fly" and route and route.is_station:
             record.offered = record.sent
         record.proposal = record.rejected = None
-        self._note(by or "coordinator", vehicle.name, f"ordered to {action}", intent.reason)
-
-    # The operator's commands
-
-    def approve(self, name: str, by: str, proposal_id: str | None) -> None:
-        proposal = self._proposal(name, proposal_id)
-        vehicle, record = self.vehicles[name], self.record(name)
-        record.approval = _approval(by, proposal.schedule or filter(None, [proposal.route]))
-        if not proposal.schedule:
-            intent = Intent((), proposal.reason, proposal.area)
-            self._send(vehicle, "fly" if proposal.route else "return", proposal.route, intent, by)
-        elif vehicle.flight:  # each sortie goes when its time comes
-            record.proposal = record.rejected = None
-            self._note(by, name, "schedule approved", proposal.reason)
-            self._consider(vehicle, vehicle.flight, record, self._now_s)
-
-    def reject(self, name: str, by: str, proposal_id: str | None) -> None:
-        record = self.record(name)
-        record.rejected, record.proposal, record.approval = self._proposal(name, proposal_id), None, None
-        self._note(by, name, "move rejected", record.rejected.reason)
-
-    def _proposal(self, name: str, proposal_id: str | None) -> Proposal:
-        if not (proposal := self.record(name).proposal):
-            raise Refused("no move of its is waiting for approval")
-        if proposal_id not in (None, proposal.id):
-            raise Refused("the move has changed since you saw it; look again")
-        return proposal
-
-    def stop(self, name: str, by: str, action: Literal["hold", "return"]) -> None:
-        """It stays that way until `fly`."""
-        record, vehicle = self.record(name), self.vehicles[name]
-        record.paused_by, record.sent_to, record.proposal, record.approval = by, None, None, None
-        if vehicle.clock:
-            self._send(vehicle, action, None, Intent((), f"{by} said so"), by)
-
-    def fly(self, name: str, by: str, place: LatLon | None) -> None:
-        """Give control back, and approve what the vehicle should now be doing."""
-        record, vehicle = self.record(name), self.vehicles[name]
-        intent = Intent((Goal(place),), f"{by} sent it there") if place else self.intents.get(name)
-        if vehicle.flight is None or vehicle.flight.authority == "off":
-            raise Refused("its authority is off" if vehicle.flight else "it has not been heard from")
-        flight, route = vehicle.flight, None
-        try:
-            route = self._route(vehicle, intent) if intent and intent.stops else None
-        except Unroutable as error:
-            if not isinstance(error, Busy) or flight.airborne or not intent or not intent.schedule:
-                where = f"{place} is {vehicle.pad.distance_m(place) / 1000:,.1f} km from its pad: " if place else ""
-                raise Refused(f"{where}{error}") from None
-        if intent and intent.schedule and route and not flight.airborne:  # it keeps to its schedule
-            route = None if intent.swap or self._now_s < intent.after_s else route
-        undo = record.paused_by, record.sent_to
-        record.paused_by, record.sent_to, record.refusals = None, place, 0
-        record.approval = (
-            _approval(by, intent.schedule or filter(None, [route])) if intent and intent.is_ferry else None
-        )
-        self._retry_s.pop(name, None)
-        self.learnt.pop(name, None)
-        self.needing_batteries.pop(name, None)
-        self._send(
-            vehicle, "fly" if route else "return", route, intent or Intent((), "it has nowhere to be"), by, resume=True
-        )
-        if place and record.sent:
-            record.sent.undo = undo
-
-
-def _follow_the_offer(record: Record, flight: FlightStatus) -> None:
-    """An order that was refused may be taken up later, when a pilot hands the aircraft over."""
-    offered, result = record.offered, flight.order
-    if not offered or not result or result.number < offered.number:
-        return
-    is_flown = flight.state in ("flying", "returning")
-    if result.number > offered.number or not (is_flown or flight.awaits_pilot):
-        record.offered = None
-    elif is_flown and result.outcome == "accepted" and not record.standing:
-        record.standing, record.problem, record.refusals = offered, "", 0
-
-
-def _approval(by: str, routes: Iterable[Route]) -> Approval:
-    return Approval(by=by, flights=[[stop.place for stop in route.stops] for route in routes])
+        self.note(by or "coordinator", vehicle.name, f"ordered to {action}", intent.reason)
 
 
 def _is_same(old: Route | None, new: Route | None) -> bool:

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 from coordinator.movement.airways import Unroutable
 from coordinator.movement.charts import RouteCharts
-from coordinator.movement.controller import Controller, Intent, Vehicle
+from coordinator.movement.controller import Controller
 from coordinator.movement.passages import MOST_PASSAGES, Contact, Laps, contacts, lapping
+from coordinator.movement.vehicles import Intent, Vehicle
 from coordinator.planning.ferry.rounds import on_pad_s
 from coordinator.planning.world import Call, Decision, Duty, Sortie, Tour
 from skycache.geo.costs import usable_s

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 from coordinator.movement import passages
 from coordinator.movement.airways import Goal
 from coordinator.movement.charts import RouteCharts, sites_of
-from coordinator.movement.controller import Controller, Intent, Vehicle
+from coordinator.movement.controller import Controller
 from coordinator.movement.ferries import Ferries
 from coordinator.movement.posts import CHARGED_PERCENT, Hoverer, assign
 from coordinator.movement.routes import SAME_PAD_M, Aircraft, Routes
+from coordinator.movement.vehicles import Intent, Vehicle
 from coordinator.planning.ferry.timetable import cycle_s
 from coordinator.planning.world import Decision, Duty
 from coordinator.service.state.fleet import Fleet

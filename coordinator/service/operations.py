@@ -15,6 +15,7 @@ from coordinator.messages import (
     Outcomes,
     Revocation,
 )
+from coordinator.movement import commands
 from coordinator.movement.controller import Refused
 from coordinator.service.leader import Coordinator, now_s
 from coordinator.service.state.database import TROUBLE
@@ -34,11 +35,12 @@ def _command_one(coordinator: Coordinator, command: Command, name: str, operator
     controller = coordinator.dispatch.controller
     try:
         if command.action == "fly":
-            controller.fly(name, operator, command.to)
+            commands.fly(controller, name, operator, command.to)
         elif command.action == "approve" or command.action == "reject":
-            (controller.approve if command.action == "approve" else controller.reject)(name, operator, command.proposal)
+            decide = commands.approve if command.action == "approve" else commands.reject
+            decide(controller, name, operator, command.proposal)
         else:
-            controller.stop(name, operator, command.action)
+            commands.stop(controller, name, operator, command.action)
     except Refused as error:
         return Outcome(node=name, done=False, text=str(error))
     sent = controller.record(name).sent

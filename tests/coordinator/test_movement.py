@@ -12,13 +12,15 @@ from coordinator.commands.steering import answer
 from coordinator.messages import Outcome
 from coordinator.mission.plan_file import plan_file
 from coordinator.mission.provision import coordinator_table
+from coordinator.movement import commands
 from coordinator.movement.airways import Goal, Site, Unroutable
-from coordinator.movement.controller import Controller, Intent, Refused, Vehicle
+from coordinator.movement.controller import Controller, Refused
 from coordinator.movement.posts import Hoverer, assign
 from coordinator.movement.records import Records
 from coordinator.movement.routes import Aircraft, Routes
 from coordinator.movement.separation import Separation, may_meet
 from coordinator.movement.traffic import Traffic, clear_route
+from coordinator.movement.vehicles import Intent, Vehicle
 from coordinator.planning.planner import Planner
 from coordinator.service.dispatch import Dispatch
 from coordinator.service.state.catalogue import Catalogue
@@ -156,9 +158,9 @@ def test_only_the_move_that_was_shown_is_approved():
     office.controller.intents = {"one": Intent(stops((-100, 0)), "it is needed elsewhere")}
     newer = office.hear().proposal
     with pytest.raises(Refused, match="has changed"):
-        office.controller.approve("one", "operator", shown.id)
+        commands.approve(office.controller, "one", "operator", shown.id)
     assert office.orders == []
-    office.controller.approve("one", "operator", newer.id)
+    commands.approve(office.controller, "one", "operator", newer.id)
     assert [(order.route, order.approved_by, order.resume) for order in office.orders] == [
         (newer.route, "operator", False)
     ]
@@ -166,17 +168,17 @@ def test_only_the_move_that_was_shown_is_approved():
 
 def test_a_rejected_move_is_not_proposed_again():
     office = Office()
-    office.controller.reject("one", "operator", None)
+    commands.reject(office.controller, "one", "operator", None)
     office.controller.routes = routes_for(one=home(0, 1530))  # so that it would be at another altitude
     assert (office.hear().proposal, office.orders) == (None, [])
 
 
 def test_the_planner_leaves_a_held_or_overridden_vehicle_alone():
     office = Office(authority="auto", launch="auto")
-    office.controller.stop("one", "operator", "hold")
+    commands.stop(office.controller, "one", "operator", "hold")
     office.hear(999, state="holding", airborne=True, order=OrderResult(number=2, outcome="accepted"))
     assert [order.action for order in office.orders] == ["fly", "hold"]
-    office.controller.fly("one", "operator", None)
+    commands.fly(office.controller, "one", "operator", None)
     office.hear(1000, state="overridden", order=OrderResult(number=3, outcome="accepted"))
     office.hear(9999)
     assert [order.resume for order in office.orders] == [False, False, True]
@@ -272,7 +274,7 @@ def test_the_lines_of_an_aircraft_in_a_failsafe_stay_its_own_until_it_is_down():
 
 def test_a_route_that_waits_for_a_pilot_is_held_and_stands_once_it_is_handed_over():
     office = Office(launch="never")
-    office.controller.fly("one", "operator", None)
+    commands.fly(office.controller, "one", "operator", None)
     [order] = office.orders
     record = office.hear(5000, awaits_pilot=True, order=OrderResult(number=1, outcome="refused", reason="too old"))
     assert (record.reserved, record.flying) == ([order.route], None)
@@ -288,7 +290,7 @@ def test_a_ferrys_approval_outlasts_a_change_of_battery_but_not_a_long_time_swit
     office = Office()
     office.controller.intents = {"one": Intent(stops((100, 0), (200, 0)), "a tour", is_ferry=True)}
     office.hear()
-    office.controller.approve("one", "operator", None)
+    commands.approve(office.controller, "one", "operator", None)
     office.hear(5, state="flying", airborne=True, order=OrderResult(number=1, outcome="accepted"))
     office.controller.intents = {"one": Intent((), "a rest", is_ferry=True)}
     office.hear(600, state="grounded", airborne=False)
@@ -301,8 +303,8 @@ def test_a_ferrys_approval_outlasts_a_change_of_battery_but_not_a_long_time_swit
 
 def test_a_place_that_was_refused_is_not_flown_to_later():
     office = Office(authority="auto", launch="auto")
-    office.controller.stop("one", "operator", "hold")
-    office.controller.fly("one", "operator", ORIGIN.moved(300, 0))
+    commands.stop(office.controller, "one", "operator", "hold")
+    commands.fly(office.controller, "one", "operator", ORIGIN.moved(300, 0))
     office.hear(5, order=OrderResult(number=3, outcome="refused", reason="too little battery"))
     record = office.hear(500, battery_percent=100)
     assert (len(office.orders), record.paused_by, record.sent_to) == (3, "operator", None)
@@ -310,7 +312,7 @@ def test_a_place_that_was_refused_is_not_flown_to_later():
 
 def test_a_place_that_is_mistyped_is_refused_with_its_distance():
     with pytest.raises(Refused, match=r"0.0000000 N, 0.0000000 E is [\d,]{5,}.\d km from its pad: it is outside"):
-        Office().controller.fly("one", "operator", LatLon(0, 0))
+        commands.fly(Office().controller, "one", "operator", LatLon(0, 0))
 
 
 @pytest.mark.parametrize(

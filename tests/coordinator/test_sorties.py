@@ -5,14 +5,15 @@ from dataclasses import replace
 import pytest
 
 from coordinator.mission.survey import survey
-from coordinator.movement import passages
+from coordinator.movement import commands, passages
 from coordinator.movement.airways import Goal, Site
-from coordinator.movement.controller import Controller, Vehicle
+from coordinator.movement.controller import Controller
 from coordinator.movement.ferries import Ferries
 from coordinator.movement.records import Records
 from coordinator.movement.routes import Routes
 from coordinator.movement.separation import lines_of, may_meet
 from coordinator.movement.traffic import Traffic, clear_route
+from coordinator.movement.vehicles import Vehicle
 from coordinator.planning.planner import Planner
 from coordinator.planning.world import Item
 from skycache.geo.costs import usable_s
@@ -157,10 +158,10 @@ def test_nothing_is_promised_before_the_one_approval_that_covers_the_schedule():
     proposal = base.controller.record("ferry-0").proposal
     assert {stop.area for route in proposal.schedule for stop in route.stops} == VILLAGES.keys()
     assert (base.flown, base.timetable()) == ([], {})
-    base.controller.approve("ferry-0", "operator", proposal.id)
+    commands.approve(base.controller, "ferry-0", "operator", proposal.id)
     assert base.run(20).timetable().keys() == VILLAGES.keys()
     assert len(base.run(3000).flown) >= 4 and base.swaps >= 2 and base.orders["ferry-0"][1].approved_by == "operator"
-    base.controller.stop("ferry-0", "operator", "return")
+    commands.stop(base.controller, "ferry-0", "operator", "return")
     count = len(base.flown)
     assert (len(base.run(2000).flown), base.timetable()) == (count, {})
 
