@@ -161,6 +161,7 @@ class FleetView(Message):
     unmet: list[UnmetRow]
     fence: tuple[Zone, ...]
     margin_m: float
+    is_learning: bool = False  # the fleet is handing back a catalogue that the database has lost
     missing_masters: int = 0  # published files that no ground node holds whole
     missing: list[str] = []  # the first few of those
     missing_everywhere: int = 0  # those of them that the other nodes cannot make whole either

@@ -2,9 +2,9 @@
 
 import asyncio
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from pydantic import TypeAdapter
 
@@ -13,9 +13,7 @@ from skycache.errors import UserError
 from skycache.protocol.client import Declined, FleetClient, Unreachable
 from skycache.protocol.manifest import Manifest
 from skycache.protocol.segments import SEGMENT_BYTES, indices, mask_bytes
-from skycache.protocol.transfers import Lacking, Lacks, Upload
-
-T = TypeVar("T")
+from skycache.protocol.transfers import Lacking, Lacks, Upload, in_groups
 
 _MANIFEST = TypeAdapter(Manifest)
 _PATIENCE_S = 60  # an SD card can take many seconds over a sync
@@ -37,19 +35,6 @@ def ground_node(nodes: Sequence[NodeRow], name: str | None = None) -> NodeRow:
     if not (heard := [node for node in grounds if node.fleet_url]):
         raise UserError(f"the ground node {grounds[0].name} has not reported yet; start it, and try again")
     return max(heard, key=lambda node: (node.direct, node.capacity_bytes))
-
-
-def in_groups(things: Iterable[T], size: Callable[[T], int], most_size: int, most_count: int) -> Iterator[list[T]]:
-    """In order. One that is too large by itself is a group of its own."""
-    group: list[T] = []
-    total = 0
-    for thing in things:
-        if group and (len(group) == most_count or total + size(thing) > most_size):
-            yield group
-            group, total = [], 0
-        group.append(thing)
-        total += size(thing)
-    yield from [group] * bool(group)
 
 
 def _read(source: Source, index: int = 0) -> bytes:

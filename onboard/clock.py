@@ -1,33 +1,17 @@
 """The node's clocks. Wall time may be 1970 or may jump, so nothing is timed by it."""
 
 import time
-import uuid
-from pathlib import Path
 from typing import Literal, get_args
 
 from onboard.rules.reply import Moment
 from skycache.protocol.plans import PLAUSIBLE_UNIX_S
+from skycache.runtime import boot
 
-_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-
-
-def _boot_id() -> str:
-    try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    except OSError:
-        return str(uuid.uuid4())  # then every start counts as a reboot, which errs on the safe side
-
-
-BOOT_ID = _boot_id()
-
-
-def now_s() -> float:
-    """Seconds since boot."""
-    return time.clock_gettime(_CLOCK)
+BOOT_ID, now_s = boot.BOOT_ID, boot.since_boot_s
 
 
 def moment() -> Moment:
-    return Moment(BOOT_ID, time.clock_gettime(_CLOCK), time.time())
+    return Moment(BOOT_ID, now_s(), time.time())
 
 
 Teller = Literal["peer", "coordinator", "gps"]

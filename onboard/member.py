@@ -143,8 +143,8 @@ class Member:
             flight=self.pilot.status() if self.pilot else None,
             protocol=reports.PROTOCOL,
             unreadable_files=node.store.ledger.unreadable_files,
-            unfinished=self._custodian.unfinished(),
-            unfinished_files=self._custodian.unfinished_files,
+            unfinished=self._custodian.unfinished.largest(),
+            unfinished_files=len(self._custodian.unfinished),
         )
 
     async def _keep_advising(self) -> None:

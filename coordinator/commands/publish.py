@@ -135,11 +135,15 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
         "sent_bytes": uploader.sent_bytes,
     }
     text = f"{len(published)} published, {unchanged} unchanged, {len(skipped)} skipped; sent {sent}"
+    if uploader.sent_bytes and not published:
+        text += "\nThe ground node lacked some of it, and now has it again."
     if terms:
         summary["terms"] = terms.model_dump(exclude={"area"}) | {"areas": terms.all_areas}
         text += f"\n{_in_words(terms)}"
     if publisher.kept_terms:
         text += f"\n{publisher.kept_terms} of {len(files)} keep earlier terms; `skycache status --library` shows them"
+    if 0 < publisher.kept_terms < len(files):
+        text += "\nThe others have none. To give them all the same, run this again with --area, --urgent or --pin."
     if publisher.lapsed:
         log.warning("%d of them stay out of date, and are not shown; give --valid-for to renew", publisher.lapsed)
     show(arguments, summary, text)

@@ -9,9 +9,10 @@ from typing import TypeVar
 
 from coordinator.commands.operator import Conflict, Operator
 from coordinator.messages import Publication, Published, Terms
-from coordinator.upload import Source, Uploader, in_groups
+from coordinator.upload import Source, Uploader
 from skycache.errors import UserError
 from skycache.protocol.folder import Found, read_manifest, stamp_of
+from skycache.protocol.transfers import in_groups
 from skycache.protocol.writers import is_being_written
 
 T = TypeVar("T")

@@ -17,7 +17,7 @@ from coordinator.commands.tables import print_table
 from coordinator.drawing.marks import track_in_words
 from coordinator.messages import AreaRow, Entry, FleetView, ItemRow, LibraryView, NodeRow, Whereabouts
 from coordinator.mission.plan_file import plan_file
-from skycache.config.text import printable
+from skycache.config.text import counted, printable
 from skycache.config.units import format_duration, format_size
 from skycache.errors import UserError
 from skycache.geo.costs import Costs
@@ -93,8 +93,14 @@ def _missing(view: FleetView) -> str:
     return f"There is no master copy of {names}. {cure}"
 
 
+def _amount(files: int, size_bytes: int) -> str:
+    return f"{counted(files, 'file')}, {format_size(size_bytes)}"
+
+
 def _show_fleet(view: FleetView) -> None:
-    print(f"{printable(view.name)}: {view.objects} files, {format_size(view.size_bytes)}; strategy {view.strategy}\n")
+    print(f"{printable(view.name)}: {_amount(view.objects, view.size_bytes)}; strategy {view.strategy}\n")
+    if view.is_learning:
+        print("The coordinator is still learning its catalogue from the fleet, so there may be more files.\n")
     if waiting := [f"Change the battery of {node.name}" for node in view.nodes if node.needs_battery]:
         Console().print(Text("\n".join(waiting), "bold reverse"), end="\n\n")
     if view.missing_masters:
@@ -112,7 +118,7 @@ def _show_fleet(view: FleetView) -> None:
     ]
     notes += [f"{node.name}: {text}" for node in view.nodes for text in _node_notes(node) if text]
     notes += [
-        f"{row.node}: an unfinished upload of {row.name} holds {row.files:,} files, {format_size(row.size_bytes)}; "
+        f"{row.node}: an unfinished upload of {row.name} holds {_amount(row.files, row.size_bytes)}; "
         f"publish it again to go on, or free it (skycache withdraw {shlex.quote(row.name)} --unfinished)"
         for row in view.unfinished
     ]
@@ -188,7 +194,7 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
             print(library.model_dump_json())
         else:
             print_table(("Name", "Size", "Terms", "At hand in", "Not yet in"), map(_item_cells, library.items))
-            print(f"{len(library.items)} of {library.total} files")
+            print(f"{len(library.items):,} of {counted(library.total, 'file')}")
     elif arguments.export_plans:
         written = _export(await operator.ask(FleetView, "status"), arguments.export_plans)
         print(json.dumps({"files": written}) if arguments.json else "\n".join(written) or "no aircraft has a route")

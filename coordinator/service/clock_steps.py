@@ -1,10 +1,9 @@
 """Noticing that this computer's date has been set, also while the coordinator was not running."""
 
-import contextlib
 import time
-from pathlib import Path
 
 from skycache.protocol.envelopes import Message
+from skycache.runtime.boot import BOOT_ID, since_boot_s
 
 STEP_S = 30
 
@@ -18,10 +17,7 @@ class ClockReading(Message):
 
     @classmethod
     def now(cls, after_listing: int) -> "ClockReading":
-        boot, clock = "", getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-        with contextlib.suppress(OSError):
-            boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return cls(boot=boot, offset_s=time.time() - time.clock_gettime(clock), after_listing=after_listing)
+        return cls(boot=BOOT_ID, offset_s=time.time() - since_boot_s(), after_listing=after_listing)
 
     def step_s(self, later: "ClockReading") -> float:
         """Across a boot, a step cannot be told from time spent switched off."""

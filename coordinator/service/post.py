@@ -42,7 +42,7 @@ class PostOffice:
         self._database = database
         self._saved_ahead: Envelope | None = None
         self._is_issuing = False
-        self._learning_until_s = 0.0
+        self._waiting_until_s = self._learning_until_s = 0.0
         self._direct: set[str] = set()
         self._carriers: set[str] = set()
         self.mailbag.on_change.append(self._announce)
@@ -65,19 +65,24 @@ class PostOffice:
                 await asyncio.sleep(0)
         self.mailbag.on_change.append(lambda envelope: self._save(self.mailbag.at(envelope.slot)))
         self.archive.on_change.append(self._archived)
-        self._learning_until_s = 0 if stored["member"] else now_s() + _FIRST_WORD_S
+        self._waiting_until_s = 0 if stored["member"] else now_s() + _FIRST_WORD_S
         for removals in (self.mailbag.on_removal, self.archive.on_removal):
             removals.append(lambda envelope: self._database.note(ENVELOPES, envelope.slot, None))
 
     @property
-    def is_learning(self) -> bool:
+    def may_be_learning(self) -> bool:
         """Whether the fleet may still be handing back listings that the database has lost."""
+        return now_s() < self._waiting_until_s or self.is_learning
+
+    @property
+    def is_learning(self) -> bool:
+        """Whether it is doing so."""
         return now_s() < self._learning_until_s
 
     def _archived(self, held: Held, replaced: int) -> None:
         self._save(held)
         if held.envelope.kind == "listing" and held.envelope is not self._saved_ahead:
-            self._learning_until_s = max(self._learning_until_s, now_s() + _NEXT_WORD_S)
+            self._learning_until_s = now_s() + _NEXT_WORD_S
 
     def _save(self, held: Held | None) -> None:
         if held and held.envelope is not self._saved_ahead:

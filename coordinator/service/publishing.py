@@ -70,9 +70,9 @@ async def publish(
 
 
 async def _require_whole_catalogue(coordinator: Coordinator) -> None:
-    """Or only part of a folder would be changed."""
+    """Or only part of a folder would be changed, and a file would lose terms that it was to keep."""
     patient_until_s = now_s() + _LEARNING_S
-    while coordinator.post.is_learning:
+    while coordinator.post.may_be_learning:
         if now_s() > patient_until_s:
             raise HTTPException(425, "the coordinator is still learning its catalogue from the fleet; try again soon")
         await asyncio.sleep(0.1)
@@ -125,6 +125,8 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
     async def publish_part(publication: Publication, coordinator: Leader, who: Operator) -> Published:
         """List files whose segments a ground node has been sent. A draft's parts are listed together, with the last."""
         librarian, terms = coordinator.librarian, publication.terms and understood(coordinator, publication.terms)
+        if terms is None and publication.manifests:
+            await _require_whole_catalogue(coordinator)
         names = [listing.name for listing in librarian.news(publication.manifests, terms)]
         old = (librarian.catalogue.named(each.name) for each in publication.manifests if terms is None)
         with_terms = [each for each in old if each and each.manifest and _has_terms(each)]

@@ -19,6 +19,7 @@ from coordinator.planning.ferry.timetable import period_s, promised_tours
 from coordinator.service.leader import Coordinator, now_s
 from coordinator.service.state.snapshot import has_lapsed
 from coordinator.settings import Station
+from skycache.config.text import counted
 from skycache.geo.costs import Costs
 from skycache.geo.places import Position
 from skycache.protocol.manifest import Manifest
@@ -44,17 +45,17 @@ def _next_takeoff_s(coordinator: Coordinator, name: str, now: float) -> float | 
 def _notes(coordinator: Coordinator, name: str, status: Status) -> Iterator[str]:
     decision = coordinator.dispatch.decision
     if count := status.unreadable_files:
-        yield f"it cannot read {count:,} of its files, and keeps them; check their owner and its card"
+        yield f"it cannot read or find {count:,} of its files, and deletes none; check their owner and its card"
     if count := status.unfinished_files - sum(each.files for each in status.unfinished):
         yield f"it has {count:,} more files of unfinished uploads, which are named as the larger ones are dealt with"
     if count := decision.left_out.get(name, 0) if decision else 0:
-        yield f"it has no room for {count:,} pinned or urgent files; raise its capacity, or pin less"
+        yield f"it has no room for {counted(count, 'pinned or urgent file')}; raise its capacity, or pin less"
     if count := coordinator.plan_writer.cut.get(name, 0):
         yield f"{count:,} files are left out of its plan, which the first release takes in one piece; upgrade it"
     if count := int(status.figures.get("dropped_reports", 0)):
-        yield f"it had no room for {count:,} reports, so the planner may know too little"
+        yield f"it had no room for {counted(count, 'report')}, so the planner may know too little"
     if count := int(status.figures.get("dropped_wants", 0)):
-        yield f"{count:,} unmet requests gave way to those that more phones made"
+        yield f"{counted(count, 'unmet request')} gave way to those that more phones made"
 
 
 def _node_row(coordinator: Coordinator, station: Station, now: float) -> NodeRow:
@@ -156,6 +157,13 @@ def _area_problem(coordinator: Coordinator, area: str) -> str:
     return "its ferry waits for approval" if is_proposed else "no ferry is cleared to fly"
 
 
+def _at_hand(coordinator: Coordinator, area: str) -> list[str]:
+    """The nodes that its residents can be served from. The planner goes on counting on a link for longer."""
+    hops = coordinator.world.hops.get(area, {}) if coordinator.world else {}
+    own = [name for name, count in hops.items() if count == 0]
+    return own if all(coordinator.fleet.has_dropped_out(name, now_s()) for name in own) else list(hops)
+
+
 def fleet_view(coordinator: Coordinator) -> FleetView:
     now, settings, world = now_s(), coordinator.settings, coordinator.world
     nodes = [_node_row(coordinator, station, now) for station in coordinator.stations()]
@@ -163,7 +171,7 @@ def fleet_view(coordinator: Coordinator) -> FleetView:
     areas = []
     for name, place in places.items():
         period = _ferry_period_s(coordinator, name)
-        is_linked = bool(world and world.hops.get(name) and name not in world.cut_off)
+        is_linked = bool(world and any(world.nodes[each].role == "ground" for each in _at_hand(coordinator, name)))
         requests = sum(world.counts.get(name, {}).values()) if world else 0
         areas.append(
             AreaRow(
@@ -197,6 +205,7 @@ def fleet_view(coordinator: Coordinator) -> FleetView:
         unmet=heapq.nlargest(_UNMET, unmet.values(), key=lambda row: row.askers),
         fence=settings.flight.fence if settings.flight else (),
         margin_m=settings.flight.margin_m if settings.flight else 0,
+        is_learning=coordinator.post.is_learning,
         missing_masters=len(unmastered),
         missing=sorted(islice(missing, _MISSING)),
         missing_everywhere=coordinator.dispatch.decision.beyond_rescue if coordinator.dispatch.decision else 0,
@@ -207,9 +216,9 @@ def fleet_view(coordinator: Coordinator) -> FleetView:
 def _item_row(coordinator: Coordinator, listing: Listing, manifest: Manifest, planned: dict[str, set[str]]) -> ItemRow:
     world, fleet, decision = coordinator.world, coordinator.fleet, coordinator.dispatch.decision
     whereabouts = []
-    for area, near in world.hops.items() if world else ():
+    for area in world.hops if world else ():
         if listing.is_for(area):
-            held = 0
+            held, near = 0, _at_hand(coordinator, area)
             for name in near:
                 held |= fleet[name].held(manifest.id)
             is_wanted = any(want.name == listing.name for name in near for want in fleet[name].wants)

@@ -19,18 +19,29 @@ from skycache.errors import UserError
 from skycache.protocol.archive import Archive
 from skycache.protocol.envelopes import Summary
 from skycache.protocol.mailbag import Mailbag
-from skycache.protocol.topics import CATALOGUE, NOTHING, URGENT, Topics
+from skycache.protocol.topics import LISTINGS, NOTHING, Topics
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 2
 _TICK_S = 0.25
 _BULK_ENVELOPES = 200  # after a commit of so many, more are likely to follow...
 _BULK_S = 10  # ...so the next waits this long for them
 _RETURN_S = 30
 _PRAGMAS = "journal_mode=WAL", "synchronous=FULL", "wal_autocheckpoint=256", "journal_size_limit=1048576"
+# It filed withdrawals and voids with the catalogue.
+_FROM_FORMAT_1 = """UPDATE envelopes SET topic = 'withdrawn'
+    WHERE topic = 'catalogue' AND (slot LIKE 'plan/%' OR instr(body, ',"manifest":null'));"""
+
+
+def _pass_on(news: list[Callable[[], object]]) -> None:
+    for each in news:
+        try:
+            each()
+        except Exception:
+            log.exception("news from the archive could not be taken in")
 
 
 class Archivist:
@@ -43,6 +54,7 @@ class Archivist:
         self._path, self._mailbag = folder / MAIL_FILE_NAME, mailbag
         self._loop, self._thread = asyncio.get_running_loop(), ThreadPoolExecutor(1, "archive")
         self._archive: Archive | None = None
+        self._news: list[Callable[[], object]] = []
         self._is_in_memory = self._is_beyond_repair = False
         self._committed_mark, self._next_commit_s = 0, 0.0
 
@@ -56,9 +68,17 @@ class Archivist:
 
     def tell(self, news: Callable[[], object]) -> None:
         """From the thread: have this called on the event loop, before the work's result is."""
-        self._loop.call_soon_threadsafe(news)
+        self._news.append(news)
 
     def _run(self, work: Callable[[Archive], T]) -> T:
+        try:
+            return self._attempt(work)
+        finally:
+            if self._news:  # all at once, since waking the loop costs more than most news does
+                self._loop.call_soon_threadsafe(_pass_on, self._news)
+                self._news = []
+
+    def _attempt(self, work: Callable[[Archive], T]) -> T:
         for attempts_left in (2, 1, 0):
             try:
                 archive = self._archive = self._archive or self._open()
@@ -78,8 +98,10 @@ class Archivist:
         try:
             if (found := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
                 raise UserError(f"{self._path} was written by a newer Skycache (format {found}); upgrade this one")
-            for pragma in (*_PRAGMAS, *[f"user_version={FORMAT}"] * (found != FORMAT)):
+            for pragma in _PRAGMAS:
                 database.execute(f"PRAGMA {pragma}")
+            if found != FORMAT:
+                database.executescript(f"BEGIN; {_FROM_FORMAT_1 if found else ''} PRAGMA user_version={FORMAT}; COMMIT")
         except BaseException:
             database.close()
             raise
@@ -87,9 +109,9 @@ class Archivist:
 
     def _copy_in_memory(self) -> sqlite3.Connection:
         memory = sqlite3.connect(":memory:")
-        for how in (
-            () if self._is_beyond_repair else ("mode=ro", "immutable=1")
-        ):  # the first needs to write beside the file
+        if self._is_beyond_repair:
+            return memory
+        for how in ("mode=ro", "immutable=1"):  # the first needs to write beside the file
             with contextlib.suppress(sqlite3.Error):
                 with contextlib.closing(sqlite3.connect(f"{self._path.resolve().as_uri()}?{how}", uri=True)) as file:
                     file.backup(memory)
@@ -129,7 +151,7 @@ class Archivist:
         self.mark = mark
         for topic, summary in summaries.items():
             self.topics[topic] = summary
-        if URGENT in summaries or CATALOGUE in summaries:  # a withdrawal must outlive a power cut soon after it
+        if not summaries.keys().isdisjoint(LISTINGS):  # a withdrawal must outlive a power cut soon after it
             self.thrift.press(self._next_commit_s)
         elif f"plan/{self._mailbag.identity.name}" in summaries:
             self.thrift.hurry(now_s(), RARELY)
@@ -143,9 +165,11 @@ class Archivist:
 
     def _return_to_the_card(self, archive: Archive) -> None:
         archive.database.commit()
+        if self._is_beyond_repair:
+            delete_database(self._path)
         with contextlib.suppress(sqlite3.Error), contextlib.closing(self._connect()) as file:
             archive.database.backup(file)
-            self._is_in_memory = False
+            self._is_in_memory = self._is_beyond_repair = False
         if not self._is_in_memory:
             self._close()
 

@@ -1,4 +1,4 @@
-"""The fleet port's routes for many objects at once: what is held of them, and the bytes of small ones."""
+"""The fleet port's routes for many objects at once: their listings, what is held, and the bytes of small ones."""
 
 import asyncio
 import contextlib
@@ -14,9 +14,11 @@ from onboard.mesh.routes import GivingWay, Node
 from onboard.store.copy import Copy
 from onboard.store.disk import segment_name
 from onboard.store.holdings import Holdings
+from skycache.protocol.archive import Archive
 from skycache.protocol.cards import DIGEST_FIELD
+from skycache.protocol.reconcile import ROUND_CHARACTERS, Parcel
 from skycache.protocol.segments import digest
-from skycache.protocol.transfers import BATCHED_BYTES, Answer, Batch, Question
+from skycache.protocol.transfers import BATCHED_BYTES, Answer, Batch, Naming, Question, in_groups
 
 _READ_AT_ONCE = 32
 
@@ -26,7 +28,19 @@ class BatchRoutes:
         self._holdings, self._store, self._post, self._giving_way = holdings, holdings.store, post, giving_way
         self.router = APIRouter(prefix="/v1")
         self.router.post("/holdings")(self.holdings)
+        self.router.post("/listings", response_model=Parcel)(self.listings)
         self.router.post("/batch")(self.batch)
+
+    async def listings(self, naming: Naming, caller: Node) -> Response:
+        """The signed listings of some names, as many as fit one answer."""
+        run_s = self._post.run_s()
+
+        def gather(archive: Archive) -> str:
+            held = (each.aged(run_s) for each in archive.at_each([f"listing/{key}" for key in naming.keys]))
+            fitting = next(in_groups(held, lambda each: len(each.body), ROUND_CHARACTERS, len(naming.keys)), [])
+            return Parcel.model_construct(envelopes=tuple(fitting)).model_dump_json(exclude_defaults=True)
+
+        return Response(await self._post.archivist.run(gather), media_type="application/json")
 
     async def holdings(self, question: Question, caller: Node) -> Answer:
         """What this node holds of some names, and of some pages of a plan."""

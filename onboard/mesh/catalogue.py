@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -87,13 +87,15 @@ class Catalogue:
 
     def _learn(self, key: str, line: Line | None) -> None:
         self.changes += 1
-        if key in self._cached:
-            self._cached[key] = line
-        for on_void in () if line else self.on_void:
-            on_void(key)
-        for on_listing in self.on_listing if line else ():
-            assert line
-            on_listing(key, line)
+        manifest = line.listing.manifest if line else None
+        if key in self._cached or (manifest and len(manifest.hashes) == 1):  # a small file is likely to come next
+            self._remember({key: line})
+        if line:
+            for on_listing in self.on_listing:
+                on_listing(key, line)
+        else:
+            for on_void in self.on_void:
+                on_void(key)
 
     async def note_levelled(self) -> None:
         if self.archivist and not self.is_levelled:
@@ -123,17 +125,22 @@ class Catalogue:
                 del self._cached[key]
         self._cached |= found
 
+    async def _listed_ids(self, keys: Sequence[str]) -> dict[str, str | None]:
+        """For each that has a listing, the id that it lists. No listing is opened, so it is several times quicker."""
+        found: dict[str, str | None] = {}
+        for start in range(0, len(keys), _AT_ONCE):
+            if self.archivist:
+                found |= await self.archivist.run(partial(Archive.listed_ids, keys=keys[start : start + _AT_ONCE]))
+        return found
+
     async def unlisted(self, some: list[str]) -> list[str]:
         """Those of these names that have no listing."""
+        listed = await self._listed_ids(keys := [key_id(name) for name in some])
+        return [name for name, key in zip(some, keys, strict=True) if key not in listed]
 
-        def find(part: list[str], archive: Archive) -> list[str]:
-            listed = {held.envelope.key for held in archive.at_each([f"listing/{key_id(name)}" for name in part])}
-            return [name for name in part if key_id(name) not in listed]
-
-        if not self.archivist:
-            return some
-        parts = (some[start : start + _AT_ONCE] for start in range(0, len(some), _AT_ONCE))
-        return [name for part in parts for name in await self.archivist.run(partial(find, part))]
+    async def current(self, ids: Iterable[str]) -> set[str | None]:
+        """The ids of the versions that are listed under the names of these."""
+        return set((await self._listed_ids([key_id_of(each) for each in ids])).values())
 
     async def named(self, name: str) -> Line | None:
         key = key_id(name)

@@ -18,7 +18,7 @@ from onboard.mesh.post import PostOffice
 from onboard.mesh.transfers import Transfers
 from onboard.store.records import Record
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.segments import indices
+from skycache.protocol.segments import indices, key_id_of
 from skycache.protocol.transfers import BATCHED_BYTES, QUESTION_PAGES
 
 _REST_S = 0.25
@@ -84,6 +84,8 @@ class Copier:
         for rank, parts in itertools.groupby(self._loader.parts, lambda part: part[0]):
             lacking = [(record, rest) for _, record, mask in parts if (rest := self._lacking(record.id, mask))]
             await self._bring(rank, lacking, {}, relayed=rank != Rank.PLANNED)
+        if await _ask_for_listings(self._in_reach, self._loader.unlisted):
+            self._check()
         await self._shed(self._post.plan.drops if self._post.plan else ())
         sheets = [sheet for sheet in self._loader.sheets if not sheet.is_done]
         for at, sheet in enumerate(sheets):
@@ -133,11 +135,16 @@ class Copier:
             each: peer
             for peer, mask in offers.items()
             for at, each in enumerate(items)
-            if each in lacking and (peer.held(each) if mask is None else mask >> at & 1)
+            if each in lacking and (peer.held(each) if mask is None else mask >> at & 1 and not peer.distrusted(each))
         }
         manifests = await self._catalogue.manifests(lacking if relayed else holders)
+        unlisted = [each for each in holders if each not in manifests]
+        if await _ask_for_listings(set(holders.values()), [key_id_of(each) for each in unlisted]):
+            manifests |= await self._catalogue.manifests(unlisted)
         if relayed and len(holders) < len(manifests):  # what lies beyond a neighbour changes with no word from it
-            sheet.again_s = now_s() + _AGAIN_S * len(sheets)
+            sheet.again_s = min(sheet.again_s, now_s() + _AGAIN_S * len(sheets))
+        if any(peer.distrusted(each) for peer in offers for each in lacking):
+            sheet.again_s = min(sheet.again_s, now_s() + _AGAIN_S)
         try:
             parts = [(manifest, lacking[each]) for each, manifest in manifests.items()]
             await self._bring(Rank.PLANNED, parts, holders, relayed=relayed, failed=partial(_try_again, sheet))
@@ -189,6 +196,14 @@ class Copier:
             if (copy := self._store.find(object_id)) and self._peers.mask(object_id, relays=False) & mask == mask:
                 self._store.shed(copy, mask & ~self._pages.get(object_id, 0))
         return False if held else self._pages.is_settled
+
+
+async def _ask_for_listings(peers: Iterable[Peer], keys: Sequence[str]) -> bool:
+    """So that content need not wait for the whole catalogue. Whether any came."""
+    for peer in peers:
+        if not peer.metered and await peer.ask_for_listings(keys):
+            return True
+    return False
 
 
 def _is_small(record: Record) -> bool:

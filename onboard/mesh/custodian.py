@@ -1,7 +1,6 @@
-"""Carrying out what `custody` decides of each copy, as listings and copies come, and counting unfinished uploads."""
+"""Carrying out what `custody` decides of each copy, as listings and copies come."""
 
 import asyncio
-import heapq
 import itertools
 from collections.abc import AsyncIterator, Iterable
 
@@ -11,12 +10,12 @@ from onboard.mesh.catalogue import Line
 from onboard.mesh.peers import Peers
 from onboard.mesh.plan_pages import PlanPages
 from onboard.mesh.post import PostOffice
+from onboard.mesh.unfinished import UnfinishedUploads
 from onboard.rules.custody import UNSURE, Fate, Word, fate, fate_when_void, settled_pin
 from onboard.store.copy import Copy
 from onboard.store.packed import Packed
 from onboard.store.store import Store
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.reports import Unfinished
 from skycache.protocol.segments import key_id_of
 
 NAMELESS = "?"
@@ -29,36 +28,16 @@ class Custodian:
     def __init__(self, store: Store, editions: Editions, post: PostOffice, peers: Peers, pages: PlanPages) -> None:
         self._store, self._editions, self._catalogue = store, editions, editions.catalogue
         self._post, self._peers, self._pages = post, peers, pages
+        self.unfinished = UnfinishedUploads()
         self._turn = asyncio.Lock()
         self._changed: set[str] = set()
         self._unsure = Packed("d")  # when each was noted
         self._voided = Packed("d")  # likewise
         self._settled_as_of: object = None
-        self._unlisted = Packed("Iq")  # its folder's number, and its size
-        self._folders: dict[str, int] = {}
-        self._totals: dict[int, tuple[int, int]] = {}  # files and bytes
         store.changes.listeners.append(self._changed.add)
         pages.on_planned = self._changed.add
         self._catalogue.on_listing.append(self._learn)
         self._catalogue.on_void.append(self._void)
-
-    def unfinished(self) -> tuple[Unfinished, ...]:
-        """The largest."""
-        rows = ((*self._totals[number], name) for name, number in self._folders.items() if number in self._totals)
-        largest = heapq.nlargest(20, rows, key=lambda row: row[1])
-        return tuple(Unfinished(name=name[:300], files=files, size_bytes=size) for files, size, name in largest)
-
-    @property
-    def unfinished_files(self) -> int:
-        return len(self._unlisted)
-
-    def unlisted_ids(self) -> Iterable[str]:
-        """In order."""
-        return (
-            each
-            for _, ids in itertools.groupby((row[0] for row in self._unlisted), lambda i: i[:3])
-            for each in sorted(ids)
-        )
 
     def uploaded(self, object_id: str) -> None:
         """Once it has its pin."""
@@ -92,13 +71,13 @@ class Custodian:
             if (outcome is not Fate.KEEP or needs_record) and (copy := self._store.find(object_id)):
                 self._carry_out(outcome, copy, line, manifest)
         if not seen or seen.gone or not seen.pinned or (line and line.manifest(object_id)):
-            self._strike_off(object_id)
+            self.unfinished.remove(object_id)
 
     def _carry_out(self, outcome: Fate, copy: Copy, line: Line, manifest: Manifest | None) -> None:
         store = self._store
         if manifest is None:
             self._editions.replace(copy, line.listing.manifest)
-            self._strike_off(copy.id)
+            self.unfinished.remove(copy.id)
         elif copy.record_bytes:
             store.acquire(manifest)
             if not copy.recorded:
@@ -120,17 +99,6 @@ class Custodian:
             self._voided.put(object_id, now_s())
             self._changed.add(object_id)
 
-    def _strike_off(self, object_id: str) -> None:
-        if row := self._unlisted.pop(object_id):
-            self._count(row[0], -1, -row[1])
-
-    def _count(self, folder: int, files: int, size_bytes: int) -> None:
-        before = self._totals.pop(folder, (0, 0))
-        if before[0] + files:
-            self._totals[folder] = before[0] + files, before[1] + size_bytes
-        elif not self._totals:
-            self._folders.clear()
-
     async def name_of(self, object_id: str) -> str | None:
         seen = self._store.copies.peek(object_id)
         record = seen and (seen.record or (await asyncio.to_thread(self._store.disk.read_record, object_id))[1])
@@ -143,13 +111,11 @@ class Custodian:
             if (seen := self._store.copies.peek(object_id)) and seen.pinned:
                 if seen.pin == UNSURE and not self._unsure.get(object_id):
                     self._unsure.put(object_id, now_s())
-                if not (line and line.manifest(object_id)) and not self._unlisted.get(object_id):
+                if not (line and line.manifest(object_id)) and object_id not in self.unfinished:
                     unlisted.append((object_id, seen.size_bytes or 0))
         for object_id, size_bytes in unlisted if self._post.role != "anchor" else ():
             top = (await self.name_of(object_id) or NAMELESS).partition("/")[0]
-            self._strike_off(object_id)
-            self._unlisted.put(object_id, folder := self._folders.setdefault(top, len(self._folders)), size_bytes)
-            self._count(folder, 1, size_bytes)
+            self.unfinished.add(object_id, top, size_bytes)
 
     async def _due(self, noted: Packed, before_s: float) -> AsyncIterator[tuple[str, Line | None]]:
         due = (object_id for object_id, (noted_s,) in noted if noted_s < before_s)
@@ -162,8 +128,10 @@ class Custodian:
 
     async def _settle(self) -> None:
         level_s = max((link.level_s for link in self._peers.others), default=0)
-        as_of, self._settled_as_of = self._settled_as_of, (level_s, self._catalogue.changes)
-        async for object_id, line in self._due(self._unsure, level_s * (as_of != self._settled_as_of)):
+        if self._settled_as_of == (as_of := (level_s, self._catalogue.changes)):
+            return
+        self._settled_as_of = as_of
+        async for object_id, line in self._due(self._unsure, level_s):
             if not (copy := self._store.find(object_id)) or copy.pin != UNSURE:
                 self._unsure.pop(object_id)
             elif (pin := settled_pin(object_id, self._word(copy, line) if line else None)) != UNSURE:

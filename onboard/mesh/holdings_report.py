@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _TICK_S = 0.25
 _QUIET_S = 1.5
 _LONGEST_S = 5  # while the store keeps changing, since each report costs the link a few kB
+_RECALL_SHARE = 0.25  # of the time, or it would hold up the first contact after a start
 _AT_ONCE = 8 * PAGE_ITEMS
 _SHARD_ITEMS = 12_000  # what fits the largest report that the first release takes
 
@@ -119,7 +120,7 @@ class HoldingsReport:
             holdings.store.copies.peek(each) for each in ids if masks[each] and not holdings.library.manifest(each)
         )
         doubtful = [copy.id for copy in copies if copy and not copy.pinned]
-        listed = await self._post.catalogue.manifests(doubtful)
+        listed = await self._post.catalogue.current(doubtful)
         masks |= {each: 0 for each in doubtful if each not in listed}
         await self._post.archivist.run(partial(pages.apply, masks))
 
@@ -127,8 +128,9 @@ class HoldingsReport:
         archivist, pages = self._post.archivist, HoldingsPages(self._post, is_sharded=is_sharded)
         await self._holdings.library.names()
         for page in await archivist.run(pages.pages):
-            reported = await archivist.run(partial(pages.recall, page))
+            began_s, reported = now_s(), await archivist.run(partial(pages.recall, page))
             self._changed.update(each for each, mask in reported.items() if mask != self._holdings.mask(each))
+            await asyncio.sleep((now_s() - began_s) / _RECALL_SHARE)
         ids = self._holdings.ids()
         while some := list(itertools.islice(ids, _AT_ONCE)):
             await self._report(pages, await archivist.run(partial(pages.unreported, some)))

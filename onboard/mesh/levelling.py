@@ -1,8 +1,11 @@
 """Bringing the archive level with one other party's, beside the exchange, so that no order waits for a catalogue."""
 
+import math
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from onboard.clock import now_s
+from onboard.fetch.recent import Recent
 from onboard.mesh.post import PostOffice
 from onboard.rules.carrying import Standing
 from skycache.protocol import reconcile
@@ -11,18 +14,22 @@ from skycache.protocol.client import FleetClient
 from skycache.protocol.envelopes import Cursor, Hello, Welcome
 from skycache.protocol.exchange import Conversation
 from skycache.protocol.reconcile import Parcel, Span, Sweep
-from skycache.protocol.topics import CATALOGUE, URGENT, is_archived, owner_of
+from skycache.protocol.topics import CATALOGUE, LISTINGS, TOP, URGENT, is_archived, owner_of, topic_of
+from skycache.protocol.transfers import QUESTION_KEYS, Naming
 
 _PATIENCE_S = 15  # its archive may be busy; the exchange notices sooner if it has gone
 _CALLING_BACK_S = 3
+_BACKLOG_SHARE = 0.02  # of the time, while content is crossing
+_LONGEST_REST_S = 15
 
 
 class Levelling:
     """For the length of one contact. A round raises Unreachable, Declined or ValueError."""
 
-    def __init__(self, client: FleetClient, post: PostOffice) -> None:
+    def __init__(self, client: FleetClient, post: PostOffice, is_busy: Callable[[], bool]) -> None:
         self.mark = 0
         self._client, self._post, self._began_s = client, post, now_s()
+        self._is_busy, self._rests_until_s, self._named = is_busy, dict[str, float](), Recent()
         self._sweep = Sweep(post.archivist.topics, self._takes, self._gives)
         self._giver, self._calls_back = Standing("", ""), False
 
@@ -43,9 +50,14 @@ class Levelling:
         is_deaf = not self._calls_back and now_s() - self._began_s > _CALLING_BACK_S
         return is_deaf and not (is_report and self._post.standing().has_coordinator)
 
+    def _resting(self) -> set[str]:
+        """A backlog of listings, or of our own plan, gives way to content, which needs only a part of it."""
+        rests = self._rests_until_s.items() if self._is_busy() else ()
+        return {topic for topic, until_s in rests if now_s() < until_s}
+
     @property
     def has_work(self) -> bool:
-        return bool(self._sweep.pulling() or self._sweep.pushing())
+        return bool({*self._sweep.pulling(), *self._sweep.pushing()} - self._resting())
 
     @property
     def is_hearing_urgent(self) -> bool:
@@ -53,7 +65,7 @@ class Levelling:
 
     @property
     def is_hearing_listings(self) -> bool:
-        return not {URGENT, CATALOGUE}.isdisjoint(self._sweep.pulling())
+        return not set(LISTINGS).isdisjoint(self._sweep.pulling())
 
     def _body(self, turn: Parcel, opening: tuple[Span, ...], archive: Archive) -> bytes:
         parcel = reconcile.answer(archive, turn, self._post.run_s())
@@ -63,25 +75,44 @@ class Levelling:
             .encode()
         )
 
-    def _keep(self, data: bytes, archive: Archive) -> Parcel:
-        reply = Parcel.model_validate_json(data)
+    def _keep(self, data: bytes, archive: Archive) -> tuple[Parcel, set[str]]:
+        """With the topics in which it changed something that was known, as a new version does."""
+        reply, revised = Parcel.model_validate_json(data), set()
         for envelope in reply.envelopes:
-            archive.receive(envelope, self._post.run_s())
-        return reply
+            size = archive.summary(topic := topic_of(envelope), 0, TOP).size
+            if archive.receive(envelope, self._post.run_s()) and archive.summary(topic, 0, TOP).size <= size:
+                revised.add(topic)
+        return reply, revised
 
     async def make_round(self) -> None:
-        if turn := self._sweep.next():
+        if turn := self._sweep.next(self._resting()):
             try:
-                body = await self._post.archivist.run(partial(self._body, *turn))
+                began_s, body = now_s(), await self._post.archivist.run(partial(self._body, *turn))
                 data = (
                     await self._client.call("POST", "/v1/reconcile", body, patience_s=_PATIENCE_S)
                     if body != b"{}"
                     else body
                 )
-                self._sweep.heard(await self._post.archivist.run(partial(self._keep, data)))
+                reply, revised = await self._post.archivist.run(partial(self._keep, data))
+                self._sweep.heard(reply)
             except BaseException:
                 self._sweep.lost()
                 raise
+            unfinished = {span.topic for span in reply.offered} & set(map(topic_of, reply.envelopes))
+            for topic in unfinished & {CATALOGUE, f"plan/{self._post.name}"} - revised:
+                self._rests_until_s[topic] = now_s() + min(_LONGEST_REST_S, (now_s() - began_s) / _BACKLOG_SHARE)
+
+    async def ask_for(self, keys: Iterable[str]) -> bool:
+        """These names' listings, out of their turn. Each is asked for once. Whether any came."""
+        some = tuple(key for key in keys if self._named.when_s(key) == -math.inf)[:QUESTION_KEYS]
+        if not some or not self.is_hearing_listings:
+            return False
+        for key in some:
+            self._named.note(key, now_s())
+        body = Naming(keys=some).model_dump_json().encode()
+        data = await self._client.call("POST", "/v1/listings", body, patience_s=_PATIENCE_S)
+        reply, _ = await self._post.archivist.run(partial(self._keep, data))
+        return bool(reply.envelopes)
 
 
 class Offering:

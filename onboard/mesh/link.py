@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+from collections.abc import Iterable
 
 from onboard.clock import now_s
 from onboard.mesh.levelling import Levelling, Offering
@@ -102,7 +103,18 @@ class Link:
                     self.failed(error)
                     await self._stirred.wait(RETRY_S)
             else:
-                await self._stirred.wait(2 if levelling else None)
+                await self._stirred.wait(_BREATH_S if self._is_fetching() else 2 if levelling else None)
+
+    async def ask_for_listings(self, keys: Iterable[str]) -> bool:
+        """Whether any came."""
+        try:
+            return isinstance(self._levelling, Levelling) and await self._levelling.ask_for(keys)
+        except (Unreachable, Declined, ValueError) as error:
+            self.failed(error)
+            return False
+
+    def _is_fetching(self) -> bool:
+        return False
 
     def _hello(self, hello: Hello) -> bytes:
         own = {
@@ -126,9 +138,10 @@ class Link:
             self.delay_s = blend(self.delay_s, now_s() - began_s)
         is_restarted = self._conversation.cursor.run != welcome.cursor.run
         self._conversation.heard(hello, welcome, now_s())
-        kind = Offering if welcome.topics_mark is None else Levelling
-        if not isinstance(levelling, kind) or (is_restarted and kind is Levelling):
-            levelling = kind(self.client, self._post)
+        if welcome.topics_mark is None:
+            levelling = levelling if isinstance(levelling, Offering) else Offering(self.client, self._post)
+        elif is_restarted or not isinstance(levelling, Levelling):
+            levelling = Levelling(self.client, self._post, self._is_fetching)
         self._levelling, self._asked_s = levelling, began_s
         levelling.heard(welcome)
         self._welcomed(welcome)

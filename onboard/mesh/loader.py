@@ -16,6 +16,7 @@ from onboard.mesh.plan_pages import PlanPages, Sheet
 from onboard.mesh.post import PostOffice
 from onboard.store.records import Record
 from skycache.protocol.archive import Archive
+from skycache.protocol.manifest import Manifest
 from skycache.protocol.plans import Plan
 from skycache.protocol.reports import PAGE_ITEMS, Want, Wants
 from skycache.protocol.segments import key_id, key_id_of, mask_of
@@ -51,6 +52,7 @@ class Loader:
         self.plan_number = 0  # of the plan in force, which is a moment behind the newest received
         self.parts: list[tuple[Rank, Record, int]] = []  # the most pressing first...
         self.sheets: list[Sheet] = []  # ...and then these
+        self.unlisted: list[str] = []  # the keys of those at the head of the plan whose listings have yet to come
         self._holdings, self._store, self._peers = supply.holdings, supply.store, supply.peers
         self._editions, self._errands, self._demand, self._post, self._pages = editions, errands, demand, post, pages
         self._lines: Mapping[str, Line] = {}
@@ -90,6 +92,7 @@ class Loader:
         planned = (*plan.legs.get(stop or "", ()), *plan.holdings[:PAGE_ITEMS])
         self._keys = {*urgent, *(key_id(want.name) for want in wants), *(key_id_of(each) for each, _ in planned)}
         self._lines = await self._editions.catalogue.lines(self._keys, remember=True)
+        self.unlisted = [key_id_of(each) for each, _ in planned if not self._manifest(each)]
         sheets = [each for each in sheets if each.page.purpose != "drop" and each.page.leg in (None, stop)]
         self._arrange(plan, urgent, wants, plan.legs.get(stop or "", ()), sheets)
         self._basis, self.plan_number, self._pages.arranged = basis, number, pages
@@ -171,9 +174,12 @@ class Loader:
         """What an anchor has pinned is in its plan, and counts there."""
         return 0 if self._post.role == "anchor" else self._store.ledger.pinned_bytes
 
+    def _manifest(self, object_id: str) -> Manifest | None:
+        line = self._lines.get(key_id_of(object_id))
+        return line.manifest(object_id) if line else None
+
     def _planned(self, parts: Iterable[tuple[str, int]]) -> list[Wish]:
-        lines = ((self._lines.get(key_id_of(object_id)), object_id, mask) for object_id, mask in parts)
-        return self._wishes((line.manifest(object_id), mask) for line, object_id, mask in lines if line)
+        return self._wishes((self._manifest(object_id), mask) for object_id, mask in parts)
 
     def _wanted_part(self, want: Want) -> tuple[Record | None, int | None]:
         """What has already come of one of our own wants is kept until the rest has."""

@@ -15,6 +15,7 @@ from onboard.mesh.link import Link
 from onboard.mesh.peer_holdings import PeerHoldings
 from onboard.mesh.post import PostOffice
 from onboard.rules.contacts import Contacts, blend
+from onboard.rules.distrust import Distrust
 from onboard.rules.providers import Prospect
 from onboard.store.records import Record, TaggedRecord
 from skycache.protocol.client import SILENCE_S, Declined, FleetClient, Unreachable
@@ -28,10 +29,10 @@ from skycache.runtime.daemon import Signal
 
 RELAY_PATIENCE_S = 120  # a relay has the whole segment before it sends any
 UNMEASURED_BYTES_PER_S = 2_500_000
-_DISTRUSTED_S = 5, 300  # at first, and at most
 _RELAY_KNOWN_S = 120
 _RELAYS_KNOWN = 512
 _LIVELY_S = 3
+_BETWEEN_FETCHES_S = 0.5
 _MEASURABLE_BYTES = 128 << 10
 
 RECORD: TypeAdapter[Record] = TypeAdapter(TaggedRecord)
@@ -56,10 +57,9 @@ class Peer(Link):
         self._uplink, self._changed = uplink, changed
         self.holdings, self._gained = PeerHoldings(), gained
         self._relays: dict[str, tuple[Reach, float]] = {}
-        self._distrusted: dict[str, tuple[int, float]] = {}
-        self._distrust_s, self._wronged_s = 0.0, 0.0
+        self._distrust = Distrust()
         self._queued_bytes = self._relaying = 0
-        self._news_s = 0.0
+        self._news_s = self._fetched_s = 0.0
         self._metered_s, self._metered_bytes = 0.0, 0
 
     @property
@@ -73,6 +73,9 @@ class Peer(Link):
         if self._queued_bytes and self.client.silent_s < 1:  # bytes that flow show that it is there
             return 2.5
         return 0.8 if now_s() - self._news_s < _LIVELY_S else 1.6
+
+    def _is_fetching(self) -> bool:
+        return self._queued_bytes > 0 or now_s() - self._fetched_s < _BETWEEN_FETCHES_S
 
     def _patience_s(self) -> float:
         # Short while it is out of reach, so that a contact is noticed soon after it begins.
@@ -98,23 +101,17 @@ class Peer(Link):
         self._post.changed.send()
 
     def held(self, object_id: str) -> int:
-        return self.holdings.mask(object_id) & ~self._bad(object_id)
+        return self.holdings.mask(object_id) & ~self.distrusted(object_id)
 
     def relayed(self, object_id: str) -> Reach | None:
         known = self._relays.get(object_id)
-        return known[0] if known and now_s() < known[1] and not self._bad(object_id) else None
+        return known[0] if known and now_s() < known[1] and not self.distrusted(object_id) else None
 
-    def _bad(self, object_id: str) -> int:
-        mask, until_s = self._distrusted.get(object_id, (0, 0))
-        return mask if mask and now_s() < until_s else 0
+    def distrusted(self, object_id: str) -> int:
+        return self._distrust.mask(object_id, now_s())
 
     def distrust(self, object_id: str, index: int) -> None:
-        """It sent wrong bytes. That may have been the radio, so it gets another chance, later each time."""
-        least_s, most_s = _DISTRUSTED_S
-        is_again = now_s() - self._wronged_s < 2 * most_s
-        self._distrust_s, self._wronged_s = min(most_s, max(least_s, 2 * self._distrust_s * is_again)), now_s()
-        self._distrusted = {key: value for key, value in self._distrusted.items() if now_s() < value[1]}
-        self._distrusted[object_id] = self._bad(object_id) | 1 << index, now_s() + self._distrust_s
+        self._distrust.note(object_id, index, now_s())
 
     def prospect(self, object_id: str, index: int) -> Prospect | None:
         """What to expect if it were asked for this segment; None if it cannot give it."""
@@ -146,7 +143,7 @@ class Peer(Link):
         except Unreachable as error:
             self.failed(error)
         finally:
-            self._queued_bytes -= size_bytes
+            self._queued_bytes, self._fetched_s = self._queued_bytes - size_bytes, now_s()
             self._relaying -= not direct
             self._measure(0, least_s=0)
 
@@ -191,7 +188,7 @@ class Peer(Link):
 
     async def fetch_batch(self, manifests: Sequence[Manifest], take: Callable[[Manifest, bytes], None]) -> None:
         """`take` is given each that comes, unchecked."""
-        coming, buffer = [each for each in reversed(manifests) if not self._bad(each.id)], bytearray()
+        coming, buffer = [each for each in reversed(manifests) if not self.distrusted(each.id)], bytearray()
         body = Batch(ids=tuple(each.id for each in reversed(coming))).model_dump_json().encode()
         with self._fetching(sum(each.size_bytes for each in coming)), contextlib.suppress(Declined):
             async with self.client.stream("/v1/batch", body=body) as (_, pieces):

@@ -174,7 +174,7 @@ class PlanPages(Mapping[str, int]):
         for sheet in sorted(sheets, key=lambda sheet: sheet.page.purpose == "rescue"):
             _index(table, masks, sheet, await self.items_of(sheet))
         self._table, self._masks, self._indexed = table, masks, sheets
-        self._store.ledger.plan(self, list(self._store.ledger.copies))
+        self._store.ledger.plan(self, self._store.copies.awake_ids())
 
     async def _measure(self) -> None:
         planned_bytes = 0
@@ -200,7 +200,7 @@ class PlanPages(Mapping[str, int]):
                 cut_due_s = now_s() + (now_s() - began_s) / _SHARE
             if not self.is_known and self.arranged >= 0:
                 self.is_known = True
-                self._store.ledger.plan(self, list(self._store.ledger.copies))
+                self._store.ledger.plan(self, self._store.copies.awake_ids())
             if self._indexed != self._taken and self.arranged == self.changes and (began_s := now_s()) >= due_s:
                 await self._index_again()
                 due_s = now_s() + (now_s() - began_s) / _SHARE

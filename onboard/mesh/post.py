@@ -21,7 +21,7 @@ from skycache.protocol.envelopes import KINDS, Envelope
 from skycache.protocol.keys import Identity
 from skycache.protocol.mailbag import Held, Mailbag
 from skycache.protocol.plans import PLAUSIBLE_UNIX_S, TIMETABLE, Plan, Timetable
-from skycache.protocol.topics import CATALOGUE, URGENT, is_archived, owner_of
+from skycache.protocol.topics import LISTINGS, is_archived, owner_of
 from skycache.runtime.daemon import Signal
 
 log = logging.getLogger(__name__)
@@ -109,7 +109,7 @@ class PostOffice:
     def _look_over(self, archive: Archive) -> None:
         for topic in list(archive.summaries):
             newest = next(archive.newest_first(topic), None)
-            is_foreign = newest and topic in (URGENT, CATALOGUE) and not self.mailbag.is_genuine(newest[2].envelope)
+            is_foreign = newest and topic in LISTINGS and not self.mailbag.is_genuine(newest[2].envelope)
             if is_foreign:
                 archive.clear()
                 break

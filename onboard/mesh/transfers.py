@@ -14,7 +14,7 @@ from onboard.metrics import Metrics
 from onboard.store.records import Record
 from skycache.protocol.manifest import Manifest
 from skycache.protocol.segments import SEGMENT_BYTES, digest, segment_bytes
-from skycache.protocol.transfers import BATCH_FILES
+from skycache.protocol.transfers import BATCH_FILES, in_groups
 from skycache.runtime.daemon import Signal, Tasks
 
 _AT_ONCE = 8
@@ -101,14 +101,7 @@ class Transfers:
     async def start_batches(
         self, rank: Rank, peer: Peer, manifests: Sequence[Manifest], failed: Callable[[], None]
     ) -> None:
-        batches: list[list[Manifest]] = [[]]
-        size_bytes = 0
-        for manifest in manifests:
-            if len(batches[-1]) == BATCH_FILES or size_bytes > _BATCH_BYTES:
-                batches, size_bytes = [*batches, []], 0
-            batches[-1].append(manifest)
-            size_bytes += manifest.size_bytes
-        for batch in batches:
+        for batch in in_groups(manifests, lambda each: each.size_bytes, _BATCH_BYTES, BATCH_FILES):
             await self._make_way(rank, _BATCH_SHARE)
             self._batched.update(manifest.id for manifest in batch)
             self._start(

@@ -161,10 +161,10 @@ class UploadRoutes:
         """The master copies that no listing names, with this name or in this folder, so that they can be freed."""
         await self._custodian.catch_up()
         ids = list(
-            itertools.islice((each for each in self._custodian.unlisted_ids() if each > under.after_id), UPLOAD_FILES)
+            itertools.islice((each for each in self._custodian.unfinished.ids() if each > under.after_id), UPLOAD_FILES)
         )
         names = {each: name for each in ids if (name := await self._custodian.name_of(each))}
         names = {each: name for each, name in names.items() if f"{name}/".startswith(f"{under.name}/")}
-        await self._custodian.give_up(names if under.latest is not None else (), under.latest or 0)
+        await self._custodian.give_up(names, under.latest)
         pins = (copy.pin or 0 for copy in map(self._store.copies.peek, names) if copy)
         return Unlisted(names=names, last_id=ids[-1] if len(ids) == UPLOAD_FILES else "", after=max((0, *pins)))

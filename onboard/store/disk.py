@@ -30,7 +30,7 @@ from skycache.protocol.segments import SEGMENT_BYTES, Buffer, indices, on_disk_b
 FORMAT = 2
 
 _NAME = re.compile(
-    r"([0-9a-f]{32})\.(?:(record)|(pin)(?:\.(0|[1-9]\d{0,17}))?|(0|[1-9]\d{0,4})\.([0-9a-f]{64}))(\.part)?"
+    r"/(([0-9a-f]{32})\.(?:(record)|(pin)(?:\.(0|[1-9]\d{0,17}))?|(0|[1-9]\d{0,4})\.([0-9a-f]{64}))(\.part)?)(?=/)"
 )
 _SYNCED_SINGLY = 4  # with more files, it is quicker to sync the whole file system
 _RECORD_BYTES = 8 << 20
@@ -128,16 +128,19 @@ class Disk:
     def _write_format(self) -> None:
         write_durably(self.folder, {"FORMAT": b"%d\n" % FORMAT})
 
-    def names(self) -> Iterator[tuple[str, tuple[Any, ...]]]:
-        """Each of our files, with the parts of its name."""
+    def names(self) -> Iterator[Iterator[tuple[Any, ...]]]:
+        """Our files' names, each with its parts. They come in sixteen lots, by the first digit of their id."""
+        lots = {digit: bytearray(b"/") for digit in b"0123456789abcdef"}
         try:
-            for entry in os.scandir(self.objects):
-                if match := _NAME.fullmatch(entry.name):
-                    yield entry.name, match.groups()
+            for entry in os.scandir(bytes(self.objects)):
+                if (name := entry.name)[0] in lots:
+                    lots[name[0]] += name + b"/"
         except FileNotFoundError:
-            return
+            pass
         except OSError as error:
             raise UserError(f"cannot read {self.objects}: {error.strerror}; check its owner and the card") from None
+        for digit in list(lots):
+            yield map(re.Match.groups, _NAME.finditer(lots.pop(digit).decode("latin-1")))
 
     def read(self, name: str, most_bytes: int) -> bytes:
         descriptor = open_quietly(f"{self.objects}/{name}")

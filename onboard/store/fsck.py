@@ -15,16 +15,18 @@ from onboard.store.copy import Copy
 from onboard.store.disk import Disk, segment_name
 from onboard.store.ledger import Ledger
 from onboard.store.policies import Policy
-from onboard.store.recovery import Found, survey
+from onboard.store.recovery import survey
 from onboard.store.resting import Rest, copy_of
 from onboard.store.store import Store
 from skycache.config.ageing import Ageing
+from skycache.config.text import counted
 from skycache.errors import UserError
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.segments import indices
+from skycache.protocol.segments import indices, mask_of
 from skycache.runtime.database import claim_folder
 
 _BARRED = "cannot be read; check its owner and the card"
+_RESTORED = "; the fleet brings it back if any node has it, and otherwise publish it again"
 
 
 @dataclass
@@ -34,6 +36,7 @@ class Report:
     size_bytes: int = 0
     problems: list[str] = field(default_factory=list)
     repaired: bool = False
+    repairable: bool = True  # by deleting files and building the index again
 
 
 def _is_sound(database: Path) -> bool:
@@ -48,22 +51,24 @@ def _is_sound(database: Path) -> bool:
     return False
 
 
-def _examine_copy(disk: Disk, copy: Copy, report: Report, doomed: list[str]) -> bool:
+def _examine_copy(disk: Disk, copy: Copy, report: Report, doomed: list[str], keeps_masters: bool) -> bool:
     """Whether deleting mends all that is wrong with it."""
     reading, copy.record, _ = disk.read_record(copy.id)
     name = copy.record.name if isinstance(copy.record, Manifest) else copy.record.url if copy.record else copy.id
     if not (is_mended := copy.record is not None):
-        lost = "is damaged; the node writes it again from the catalogue"
+        lost = "is damaged; start the node, and it writes it again from the catalogue"
         report.problems.append(f"{name}: its record {_BARRED if reading is Reading.FAILED else lost}")
     report.objects += 1
+    if keeps_masters and copy.pinned and (absent := mask_of(0, copy.size_bytes or 0) & ~copy.held):
+        report.problems.append(f"{name}: it lacks {counted(absent.bit_count(), 'segment')}{_RESTORED}")
+        is_mended = False
     for segment in indices(copy.held):
         reading, file = disk.open_segment(copy, segment)
         if file:
             report.segments += 1
             report.size_bytes += file.length
         elif may_delete(reading, is_pinned=copy.pinned):
-            cure = "; the fleet brings it back if any node has it, and otherwise publish it again" * copy.pinned
-            report.problems.append(f"{name}: segment {segment} does not match its hash{cure}")
+            report.problems.append(f"{name}: segment {segment} does not match its hash{_RESTORED * copy.pinned}")
             doomed.append(segment_name(copy, segment))
         else:
             report.problems.append(f"{name}: segment {segment} {_BARRED}")
@@ -71,9 +76,9 @@ def _examine_copy(disk: Disk, copy: Copy, report: Report, doomed: list[str]) -> 
     return is_mended
 
 
-def _examine(disk: Disk, report: Report) -> tuple[list[str], bool]:
+def _examine(disk: Disk, report: Report, keeps_masters: bool) -> tuple[list[str], bool]:
     """The files to delete, and whether that mends everything."""
-    found = survey(disk, Found())
+    found = survey(disk)
     doomed = [*found.litter, *found.useless]
     report.problems += [f"{name}: left over from interrupted work" for name in found.litter]
     report.problems += [
@@ -83,18 +88,21 @@ def _examine(disk: Disk, report: Report) -> tuple[list[str], bool]:
     ]
     resting = (copy_of(object_id, Rest._make(row)) for object_id, row in found.resting)
     mended = [
-        _examine_copy(disk, copy, report, doomed) for copies in (found.awake.values(), resting) for copy in copies
+        _examine_copy(disk, copy, report, doomed, keeps_masters)
+        for copies in (found.awake.values(), resting)
+        for copy in copies
     ]
     return doomed, all(mended)
 
 
-async def check_store(folder: Path, *, repair: bool) -> Report:
+async def check_store(folder: Path, *, repair: bool, keeps_masters: bool = True) -> Report:
+    """On a node that keeps no masters, a pinned file that is not whole may simply be on its way."""
     if not (folder / "objects").is_dir() and not (folder / "FORMAT").exists():
         raise UserError(f"there is no store in {folder}; name the node's folder with --data or --config")
     lock, disk, report = claim_folder(folder, "--data"), Disk(folder, 0), Report()
     try:
         disk.check_format()
-        doomed, is_mendable = _examine(disk, report)
+        doomed, report.repairable = _examine(disk, report, keeps_masters)
         databases = [folder / index.FILE_NAME, *folder.glob(index.MAIL_FILE_NAME)]
         damaged = [database for database in databases if not _is_sound(database)]
         report.problems += [f"{database.name}: missing or damaged" for database in damaged]
@@ -104,7 +112,7 @@ async def check_store(folder: Path, *, repair: bool) -> Report:
                 index.delete_database(database)
             await _rebuild_index(disk)
             is_clear = not any((disk.objects / name).exists() for name in doomed)
-            report.repaired = is_mendable and is_clear and _is_sound(databases[0])
+            report.repaired = report.repairable and is_clear and _is_sound(databases[0])
     finally:
         os.close(lock)
     return report

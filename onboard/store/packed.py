@@ -33,23 +33,19 @@ class Packed:
         bucket, offset = self._find(object_id)
         return None if offset < 0 else self._fields.unpack_from(bucket, offset + 16)
 
+    def add(self, object_id: str, fields: Row) -> None:
+        """For an id that has no row."""
+        if (bucket := self._buckets.get(number := int(object_id[:3], 16))) is None:
+            bucket = self._buckets[number] = bytearray()
+        bucket += self._row.pack(bytes.fromhex(object_id), *fields)
+        self._count += 1
+
     def put(self, object_id: str, *fields: object) -> None:
         bucket, offset = self._find(object_id)
         if offset < 0:
-            self._buckets.setdefault(int(object_id[:3], 16), bucket).extend(
-                self._row.pack(bytes.fromhex(object_id), *fields)
-            )
-            self._count += 1
+            self.add(object_id, fields)
         else:
             self._fields.pack_into(bucket, offset + 16, *fields)
-
-    def row_of(self, object_id: str, default: Row) -> tuple[bytearray, int]:
-        """Where its fields lie, to be changed in place before anything else is."""
-        bucket, offset = self._find(object_id)
-        if offset < 0:
-            self.put(object_id, *default)
-            bucket, offset = self._find(object_id)
-        return bucket, offset + 16
 
     def pop(self, object_id: str) -> Row | None:
         bucket, offset = self._find(object_id)

@@ -4,20 +4,29 @@ Nothing here deletes a pinned copy's segments, whatever has happened to its reco
 """
 
 import asyncio
-import struct
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from onboard.rules.custody import UNSURE, Reading
 from onboard.store.copy import Copy
 from onboard.store.disk import Disk, file_names, pin_name
-from onboard.store.resting import NO_PIN, Rest, Resting, can_rest, copy_of, offset_of, rest_of
+from onboard.store.packed import Row
+from onboard.store.resting import NO_PIN, Rest, Resting, can_rest, copy_of, rest_of
 from onboard.store.timer_log import TimerLog
 from skycache.config.ageing import Ageing, Timer
 from skycache.protocol.segments import BLOCK_BYTES, MAX_SEGMENTS, SEGMENT_BYTES, mask_of, on_disk_bytes
 
-_BLANK = tuple(Rest())
-_OFFSETS = tuple(map(offset_of, ("has_record", "has_segment", "hashes", "pin")))
-_PIN = struct.Struct("<q")
+_UNINDEXED = Rest()[: Rest._fields.index("has_record")]
+_UNUSED = Rest()[Rest._fields.index("is_unreadable") :]
+
+
+@dataclass(slots=True)
+class _Files:
+    """Of one copy."""
+
+    hashes: dict[int, str]
+    has_record: bool = False
+    pin: int = NO_PIN
 
 
 @dataclass
@@ -32,63 +41,55 @@ class Found:
 
 
 async def recover(disk: Disk, log: TimerLog, ageing: Ageing, now_s: float) -> Found:
+    timers = await log.read(now_s, now_s + ageing.longest_s)
+    return await asyncio.to_thread(survey, disk, timers, now_s + ageing.default_s)
+
+
+def survey(disk: Disk, timers: Iterable[Mapping[str, Row]] = ({},) * 16, deadline_s: float = 0) -> Found:
+    """Blocks. What the index says is believed only where it fits the files."""
     found = Found()
-    async for batch in log.read(now_s, now_s + ageing.longest_s):
-        for object_id, row in batch:
-            found.resting.put(object_id, *row, *_BLANK[len(row) :])
-    await asyncio.to_thread(survey, disk, found, now_s + ageing.default_s)
+    for names, indexed in zip(disk.names(), timers, strict=True):
+        for object_id, files in _sort_out(names, found.litter).items():
+            first = bytes.fromhex(files.hashes.pop(0, ""))
+            rest = Rest._make(
+                (*indexed.get(object_id, _UNINDEXED), files.has_record, bool(first), first, files.pin, *_UNUSED)
+            )
+            is_whole = 0 <= rest.size_bytes <= SEGMENT_BYTES and rest.has_segment == bool(rest.size_bytes)
+            if not (is_whole and rest.has_record and not files.hashes):
+                copy = copy_of(object_id, rest)
+                for index, hash_hex in files.hashes.items():
+                    copy.held |= 1 << index
+                    copy.set_hash(index, hash_hex)
+                if not _make_sense_of(disk, copy, found, deadline_s):
+                    continue
+                if not can_rest(copy):
+                    found.awake[object_id] = copy
+                    continue
+                rest = rest_of(copy)
+            found.resting.add(object_id, rest)
+            room_bytes = rest.record_bytes + on_disk_bytes(rest.size_bytes)
+            found.resting_bytes += room_bytes
+            found.resting_pinned_bytes += room_bytes * (rest.pin != NO_PIN)
     return found
 
 
-def survey(disk: Disk, found: Found, deadline_s: float = 0) -> Found:
-    """Blocks. What `found` has already is believed only where it fits the files."""
-    later = _read_names(disk, found)
-    for object_id, row in found.resting:
-        rest = Rest._make(row)
-        is_whole = 0 <= rest.size_bytes <= SEGMENT_BYTES and rest.has_segment == bool(rest.size_bytes)
-        if not (is_whole and rest.has_record and object_id not in later):
-            found.resting.pop(object_id)
-            copy = copy_of(object_id, rest)
-            for index, hash_hex in later.get(object_id, {}).items():
-                copy.held |= 1 << index
-                copy.set_hash(index, hash_hex)
-            if not _make_sense_of(disk, copy, found, deadline_s):
-                continue
-            if not can_rest(copy):
-                found.awake[object_id] = copy
-                continue
-            found.resting.put(object_id, *(rest := rest_of(copy)))
-        room_bytes = rest.record_bytes + on_disk_bytes(rest.size_bytes)
-        found.resting_bytes += room_bytes
-        found.resting_pinned_bytes += room_bytes * (rest.pin != NO_PIN)
-    return found
-
-
-def _read_names(disk: Disk, found: Found) -> dict[str, dict[int, str]]:
-    """Gives the hashes of the segments after each copy's first."""
-    later: dict[str, dict[int, str]] = {}
-    row_of, (record_at, segment_at, hashes_at, pin_at) = found.resting.row_of, _OFFSETS
-    for name, (object_id, record, pin, number, index, hash_hex, part) in disk.names():
-        if part or (index and (int(index) >= MAX_SEGMENTS or int(index) in later.get(object_id, ()))):
-            found.litter.append(name)
-            continue
-        rows, at = row_of(object_id, _BLANK)  # written in place, since a start is mostly this loop
-        if record:
-            rows[at + record_at] = True
-        elif pin:
-            new, (old,) = int(number or UNSURE), _PIN.unpack_from(rows, at + pin_at)
-            if old != NO_PIN:  # of two, the one that is harder to outrank stands
-                old, new = sorted((old, new), key=lambda pin: (pin == UNSURE, pin))
-                found.litter.append(pin_name(object_id, old))
-            _PIN.pack_into(rows, at + pin_at, new)
-        elif index != "0":
-            later.setdefault(object_id, {})[int(index)] = hash_hex
-        elif rows[at + segment_at]:
-            found.litter.append(name)
-        else:
-            rows[at + segment_at] = True
-            rows[at + hashes_at : at + hashes_at + 32] = bytes.fromhex(hash_hex)
-    return later
+def _sort_out(names: Iterable[Row], litter: list[str]) -> dict[str, _Files]:
+    copies: dict[str, _Files] = {}
+    for name, object_id, record, pin, number, index, hash_hex, part in names:
+        if (files := copies.get(object_id)) is None:
+            files = copies[object_id] = _Files({})
+        if part or (index and (int(index) >= MAX_SEGMENTS or int(index) in files.hashes)):
+            litter.append(name)
+        elif record:
+            files.has_record = True
+        elif not pin:
+            files.hashes[int(index)] = hash_hex
+        elif files.pin == NO_PIN:
+            files.pin = int(number or UNSURE)
+        else:  # of two, the one that is harder to outrank stands
+            weaker, files.pin = sorted((files.pin, int(number or UNSURE)), key=lambda pin: (pin == UNSURE, pin))
+            litter.append(pin_name(object_id, weaker))
+    return copies
 
 
 def _make_sense_of(disk: Disk, copy: Copy, found: Found, deadline_s: float) -> bool:

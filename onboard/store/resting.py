@@ -1,7 +1,6 @@
 """Small, whole copies that nobody is using, packed so that a hundred thousand take 12 MB. No I/O."""
 
 import math
-import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -39,10 +38,6 @@ class Rest(NamedTuple):
 
 
 _LAYOUT = "q I f I I f f ? ? 32s q ? q f f d d"
-
-
-def offset_of(field: str) -> int:
-    return struct.calcsize("<" + "".join(_LAYOUT.split()[: Rest._fields.index(field)]))
 
 
 def _number(value: float | None) -> float:

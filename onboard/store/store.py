@@ -214,7 +214,9 @@ class Store:
             self._delete(copy, bit, whole=False)
         elif reading is Reading.SOUND or copy.held & bit:
             if not self.ledger.unreadable_files:
-                log.error("cannot read %s, and maybe more; check that the node's user owns %s", name, self.disk.folder)
+                what = copy.record.name if isinstance(copy.record, Manifest) else name
+                cause = "its file is not" if reading is Reading.ABSENT else "check that the node's user owns its file"
+                log.error("cannot read %r, and maybe more: %s in %s", what, cause, self.disk.objects)
             self.ledger.set_readable(copy, bit, is_readable=reading is Reading.SOUND)
             self.changes.note(copy.id)
 

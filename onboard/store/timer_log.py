@@ -6,7 +6,7 @@ row changed in place would cost it two pages. When most rows are outdated, the l
 
 import contextlib
 import struct
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import islice
 
@@ -35,20 +35,27 @@ class TimerLog:
         self._touched: set[str] = set()
         index.on_reset.append(self.note_everything)
 
-    async def read(self, now_s: float, latest_s: float) -> AsyncIterator[Iterator[tuple[str, Row]]]:
+    async def read(self, now_s: float, latest_s: float) -> Iterator[dict[str, Row]]:
+        """In sixteen lots, by the first digit of the id, so that few are unpacked at a time."""
         async for rows in self._index.rows(CLOCK):
             with contextlib.suppress(TypeError):
                 self.run_start_s = now_s - rows[0][1]
+        lots = [bytearray() for _ in range(16)]
         async for batches in self._index.rows(TIMER_LOG, 1):
             for serial, batch in batches:
                 self._serials.append(serial)
                 if isinstance(batch, bytes) and batch == sealed(batch[_CHECK_BYTES:]):  # or the records are read
                     self._rows += len(batch) // _ROW.size
-                    yield (
-                        (row[0].hex(), (row[1], row[2], min(latest_s, self.run_start_s + row[3]), *row[4:]))
-                        for row in _ROW.iter_unpack(batch[_CHECK_BYTES:])
-                        if 0 <= row[1] <= MAX_OBJECT_BYTES and row[2]
-                    )
+                    for at in range(_CHECK_BYTES, len(batch), _ROW.size):
+                        lots[batch[at] >> 4] += batch[at : at + _ROW.size]
+        return (
+            {
+                row[0].hex(): (row[1], row[2], min(latest_s, self.run_start_s + row[3]), *row[4:])
+                for row in _ROW.iter_unpack(lots.pop(0))
+                if 0 <= row[1] <= MAX_OBJECT_BYTES and row[2]
+            }
+            for _ in range(16)
+        )
 
     def touch(self, object_id: str) -> None:
         self._touched.add(object_id)

@@ -86,3 +86,7 @@ def words_of(text: str) -> list[str]:
 
 def listed(items: Sequence[str], most: int = 12, between: str = ", ") -> str:
     return between.join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -5,6 +5,7 @@ Everything here blocks if the database is a file. The caller commits.
 
 import json
 import sqlite3
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,8 @@ from skycache.protocol.envelopes import KINDS, OFFERED_SLOTS, Cursor, Envelope, 
 from skycache.protocol.keys import next_number
 from skycache.protocol.mailbag import FROM_NODES, Held, Mailbag
 from skycache.protocol.reports import SHARDS
-from skycache.protocol.topics import CATALOGUE, NOTHING, TOP, URGENT, VOID, is_archived, topic_of
+from skycache.protocol.tallies import BLOCK_BITS, Tallies, whole_blocks
+from skycache.protocol.topics import LISTINGS, NOTHING, TOP, VOID, is_archived, topic_of
 from skycache.protocol.voids import Void, Voids
 
 REPORT_CHARACTERS = 128 << 20  # of one node's holdings: over three million files
@@ -46,17 +48,29 @@ class Archive:
         self.summaries: dict[str, Summary] = {}
         self._changed: set[str] = set()
         self._characters: dict[str, int] = {}
+        self._tallies = defaultdict[str, Tallies](Tallies)
         self._voids = Voids()
         for statement in _SCHEMA:
             database.execute(statement)
-        totals = "SELECT topic, count(*), sum(print), max(place), sum(characters) FROM envelopes GROUP BY topic"
-        for topic, count, total, last, characters in database.execute(totals):
-            self.summaries[topic], self._characters[topic] = Summary(count, total, last), characters
-        self._changed.update(self.summaries)
+        self._add_up()
         self._earlier_mark = database.execute("SELECT coalesce(max(mark), 0) FROM envelopes").fetchone()[0]
         self.mark = max(last_mark, self._earlier_mark)
         for held in self.under(f"plan/{VOID}/"):
             self._voids.put(Void.model_validate_json(held.envelope.body))
+
+    def _add_up(self) -> None:
+        """Block by block, since one query that grouped them would sort every row."""
+        next_row = "SELECT topic, place FROM envelopes WHERE (topic, place) > (?, ?) ORDER BY topic, place LIMIT 1"
+        totals = f"SELECT count(*), sum(print), max(place), sum(characters) FROM envelopes WHERE {_SPAN}"
+        topic, last = "", -1
+        while row := self.database.execute(next_row, (topic, last)).fetchone():
+            topic, end = row[0], min(TOP, (row[1] >> BLOCK_BITS) + 1 << BLOCK_BITS)
+            count, total, last, characters = self.database.execute(totals, (*row, end)).fetchone()
+            if not count:
+                raise sqlite3.DatabaseError("an index is damaged")
+            before = self.summaries.get(topic, NOTHING)
+            self._summarise(topic, Summary(before.size + count, before.print + total, last), characters)
+            self._tallies[topic].add(last, count, total)
 
     def changed_topics(self) -> dict[str, Summary]:
         """Since this was last called."""
@@ -80,6 +94,13 @@ class Archive:
         query = f"SELECT json_group_array(json_array({_COLUMNS})) FROM json_each(?) JOIN envelopes ON slot = value"
         return map(self._held, json.loads(self.database.execute(query, (json.dumps(slots),)).fetchone()[0]))
 
+    def listed_ids(self, keys: Sequence[str]) -> dict[str, str | None]:
+        """Of the names that have a listing; None where it is a withdrawal."""
+        listed_id = "iif(json_valid(body), json_extract(body, '$.manifest.id'), NULL)"
+        joined = "json_each(?) JOIN envelopes ON slot = 'listing/' || value"
+        query = f"SELECT json_group_object(value, {listed_id}) FROM {joined}"
+        return dict(json.loads(self.database.execute(query, (json.dumps(keys),)).fetchone()[0]))
+
     def under(self, prefix: str) -> Iterator[Held]:
         return map(self._held, self.database.execute(f"{_HELD} WHERE slot >= ?1 AND slot < ?1 || '~'", (prefix,)))
 
@@ -100,9 +121,17 @@ class Archive:
             return NOTHING
         if low == 0 and whole.last < high:
             return whole
-        query = f"SELECT count(*), sum(print), max(place) FROM envelopes WHERE {_SPAN}"
-        found = Summary(*self.database.execute(query, (topic, low, high)).fetchone())
-        return found if found.size else NOTHING
+        first, end = whole_blocks(low, high)
+        parts = [self._sum(topic, low, first), self._sum(topic, end, high)]
+        parts += (block[1:] for block in self._tallies[topic].within(first, end))
+        size, total = map(sum, zip(*parts, strict=True))
+        last = self.database.execute(f"SELECT max(place) FROM envelopes WHERE {_SPAN}", (topic, low, high)).fetchone()
+        return Summary(size, total, last[0]) if size else NOTHING
+
+    def _sum(self, topic: str, low: int, high: int) -> tuple[int, int]:
+        query = f"SELECT count(*), coalesce(sum(print), 0) FROM envelopes WHERE {_SPAN}"
+        size, total = self.database.execute(query, (topic, low, high)).fetchone()
+        return size, total
 
     def prints(self, topic: str, low: int, high: int) -> tuple[int, ...]:
         rows = self.database.execute(f"SELECT print FROM envelopes WHERE {_SPAN}", (topic, low, high))
@@ -110,6 +139,11 @@ class Archive:
 
     def place_below(self, topic: str, low: int, high: int, count: int) -> int | None:
         """Of the envelope that is this many from the newest."""
+        first, end = whole_blocks(low, high)
+        for start, size, _ in ((end, *self._sum(topic, end, high)), *self._tallies[topic].within(first, end)):
+            if size >= count:
+                break
+            high, count = start, count - size
         query = f"SELECT place FROM envelopes WHERE {_SPAN} ORDER BY place DESC LIMIT 1 OFFSET ?"
         row = self.database.execute(query, (topic, low, high, count - 1)).fetchone()
         return row[0] if row else None
@@ -163,6 +197,7 @@ class Archive:
         self.database.execute("INSERT INTO envelopes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
         size, total, last = self.summaries.get(topic, NOTHING)
         self._summarise(topic, Summary(size + 1, total + print_, max(last, place)), characters)
+        self._tallies[topic].add(place, 1, print_)
         for listener in self.on_change:
             listener(Held(envelope, self.mark, now_s), replaced)
         if envelope.slot.startswith(f"plan/{VOID}/"):
@@ -182,6 +217,7 @@ class Archive:
             query = "SELECT coalesce(max(place), -1) FROM envelopes WHERE topic = ?"
             last = self.database.execute(query, (topic,)).fetchone()[0]
         self._summarise(topic, Summary(size - 1, total - print_, last), -characters)
+        self._tallies[topic].add(place, -1, -print_)
 
     def _remove(self, topic: str, low: int = 0, high: int = TOP) -> None:
         while row := self.database.execute(f"{_HELD} WHERE {_SPAN} LIMIT 1", (topic, low, high)).fetchone():
@@ -193,7 +229,7 @@ class Archive:
     def _obey(self, void: Void) -> None:
         self._voids.put(void)
         for run in void.runs():
-            for topic in (URGENT, CATALOGUE):
+            for topic in LISTINGS:
                 self._remove(topic, run.start << _TIE_BITS, run.stop << _TIE_BITS)
 
     def clear(self) -> None:

@@ -7,7 +7,7 @@ a round, and a contact that is cut has kept all that crossed.
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Annotated, Protocol
 
 from pydantic import Field
@@ -162,10 +162,10 @@ class Sweep:
     def pushing(self) -> list[str]:
         return [*filter(self._gives, self._push.open), *self._push.due(self._own, self.theirs, self._gives)]
 
-    def next(self) -> tuple[Parcel, tuple[Span, ...]] | None:
+    def next(self, resting: Container[str] = ()) -> tuple[Parcel, tuple[Span, ...]] | None:
         """What to `answer`, and what to offer besides, to make the next parcel. Urgent listings go alone."""
         pulling, pushing = self.pulling(), self.pushing()
-        topics = list(dict.fromkeys((*pulling, *pushing)))
+        topics = [topic for topic in dict.fromkeys((*pulling, *pushing)) if topic not in resting]
         topics.sort(key=lambda topic: self._turns.get(topic, 0))
         self._turn = [URGENT] if URGENT in topics else topics[:_TOPICS_AT_ONCE]
         self._turns |= dict.fromkeys(self._turn, max(self._turns.values(), default=0) + 1)

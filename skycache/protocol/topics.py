@@ -1,13 +1,14 @@
 """The envelopes that grow with the library are filed by topic, and two parties compare a topic by its summary. No I/O.
 
-The topics are the urgent listings, the rest of the catalogue, and for each node its plan's pages, holdings and demand.
+The topics are the urgent listings, the withdrawals, the rest of the catalogue, and for each node its plan's pages,
+holdings and demand. Each has its own turn, so neither a notice nor a withdrawal waits behind a new library.
 """
 
 from collections.abc import Callable, Iterator
 
 from skycache.protocol.envelopes import Envelope, Summary
 
-URGENT, CATALOGUE = "urgent", "catalogue"
+LISTINGS = URGENT, WITHDRAWN, CATALOGUE = "urgent", "withdrawn", "catalogue"
 VOID = "*void"  # no node can have this name
 TOP = (1 << 63) - 1  # above every place
 NOTHING = Summary(0, 0, -1)
@@ -20,9 +21,10 @@ def is_archived(slot: str) -> bool:
 
 def topic_of(envelope: Envelope) -> str:
     if envelope.kind == "listing":  # a name cannot look like this, since its quotes are escaped
-        return URGENT if ',"urgent":true' in envelope.body else CATALOGUE
+        body = envelope.body
+        return URGENT if ',"urgent":true' in body else WITHDRAWN if ',"manifest":null' in body else CATALOGUE
     owner = envelope.key.partition("/")[0]
-    return CATALOGUE if owner == VOID else f"{envelope.kind}/{owner}"
+    return WITHDRAWN if owner == VOID else f"{envelope.kind}/{owner}"
 
 
 def owner_of(topic: str) -> str:

@@ -1,5 +1,8 @@
 """What members say to each other to move content."""
 
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
 from pydantic import Field
 
 from skycache.protocol.envelopes import Message, Number, Slot
@@ -7,11 +10,26 @@ from skycache.protocol.manifest import MAX_NAME_BYTES, Manifest
 from skycache.protocol.reports import KeyId
 from skycache.protocol.segments import Mask, ObjectId
 
+T = TypeVar("T")
+
 BATCHED_BYTES = 64 << 10  # a larger file travels by itself, and can be resumed
 BATCH_FILES = 256
 UPLOAD_FILES = 1000
 QUESTION_KEYS = 1024
 QUESTION_PAGES = 128
+
+
+def in_groups(things: Iterable[T], size: Callable[[T], int], most_size: int, most_count: int) -> Iterator[list[T]]:
+    """In order. One that is too large by itself is a group of its own."""
+    group: list[T] = []
+    total = 0
+    for thing in things:
+        if group and (len(group) == most_count or total + size(thing) > most_size):
+            yield group
+            group, total = [], 0
+        group.append(thing)
+        total += size(thing)
+    yield from [group] * bool(group)
 
 
 class Reach(Message):
@@ -31,6 +49,12 @@ class Question(Message):
 class Answer(Message):
     holdings: dict[ObjectId, Mask] = {}
     pages: dict[Slot, Mask] = {}  # a bit for each item that it holds any of; a page that it lacks is left out
+
+
+class Naming(Message):
+    """Names whose listings are needed now, ahead of the rest of the catalogue."""
+
+    keys: tuple[KeyId, ...] = Field(max_length=QUESTION_KEYS)
 
 
 class Batch(Message):
@@ -63,7 +87,7 @@ class Under(Message):
 
     name: str = Field(max_length=MAX_NAME_BYTES)
     after_id: str = Field("", max_length=32)
-    latest: Number | None = None  # the coordinator's latest listing
+    latest: Number  # the coordinator's latest listing
 
 
 class Unlisted(Message):

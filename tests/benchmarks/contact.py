@@ -103,10 +103,11 @@ RIVALS = {"skycache": Skycache, "rsync": Rsync}
 
 
 def make_cargo(folder, kind, mbit_s, options):
-    """More than the contacts could carry. Films need more contacts, or whole segments would round the figure."""
-    usual = 3 if kind == "tiles" or mbit_s >= 50 else 6 if mbit_s >= 5 else 15
+    """More than the contacts could carry. Films need enough contacts for a segment to be under 5 % of the whole."""
+    usual = 3 if kind == "tiles" or mbit_s >= 50 else 8 if mbit_s >= 5 else 40
     contacts, file_bytes = options.contacts or usual, options.film_bytes if kind == "films" else options.tile_bytes
     files = math.ceil(1.05 * contacts * options.contact_s * mbit_s * 125_000 / file_bytes)
+    files = max(files, options.least_tiles) if kind == "tiles" else files
     return Cargo(kind, write_files(folder / kind, files, file_bytes), files, file_bytes, contacts)
 
 
@@ -175,11 +176,12 @@ def read_options():
     add("--rivals", nargs="+", choices=RIVALS, default=list(RIVALS))
     add("--mbit-s", nargs="+", type=float, default=[1, 10, 100])
     add("--loss-percent", nargs="+", type=float, default=[0, 5])
-    add("--contacts", type=int, help="by default 3, but 15 and 6 for films at 1 and 10 Mbit/s")
+    add("--contacts", type=int, help="by default 3, but 40 and 8 for films at 1 and 10 Mbit/s")
     add("--contact-s", type=float, default=20)
     add("--silence-s", type=float, default=5, help="between contacts, and up to 1 s more")
     add("--film-bytes", type=int, default=30_000_000)
     add("--tile-bytes", type=int, default=10_000)
+    add("--least-tiles", type=int, default=0, help="aboard, and news to the anchor, even if far fewer can cross")
     add("--at-once", type=int, default=8, help="the most cells that run together")
     add("--at-once-mbit-s", type=float, default=100, help="the most that their rates may add up to")
     add("--load-s", type=float, default=1200, help="how long a ferry may take to load")

@@ -1,18 +1,24 @@
 """A fleet with a large library: publishing it, memory, starting, and how soon an urgent notice crosses a slow link.
 
 Run as root: `python -m tests.benchmarks.library`. It needs iproute2, nftables and ethtool.
-For the growth at a million, add `--files 1000000 --small 256MiB`.
+For the growth at a million, add `--files 1000000 --small 256MiB --folder DIR`. Once it says that it has published,
+it can be stopped, and run again with `--preload`.
 """
 
 import argparse
 import contextlib
 import random
+import sqlite3
 import statistics
 import tempfile
 import time
 from pathlib import Path
 
+from onboard.mesh import names
+from skycache.protocol.cards import ENVELOPE
+from skycache.protocol.plans import LISTING
 from tests.support.air import ferry_fleet, file_name, write_files
+from tests.support.archives import archive_of
 from tests.support.http import noise, until
 from tests.support.namespaces import isolate
 from tests.support.usage import resident_mib
@@ -31,6 +37,25 @@ def seconds_until(condition, began_s, limit_s, every_s):
         until(condition, began_s + limit_s - time.monotonic(), every_s)
         return time.monotonic() - began_s
     return float("inf")
+
+
+def preload(folder):
+    """Write the coordinator's listings straight into each stopped node's archive, with no signature to check."""
+    with contextlib.ExitStack() as stack:
+        source, *files = (
+            stack.enter_context(contextlib.closing(sqlite3.connect(folder / path)))
+            for path in ("coordinator/data/coordinator.sqlite", *(f"{n}/data/mail.sqlite" for n in ("base", *CARRIERS)))
+        )
+        archives = [archive_of(database=file) for file in files]
+        for file in files:
+            file.execute("PRAGMA cache_size=-500000")
+        for (text,) in source.execute("SELECT envelope FROM envelopes WHERE slot LIKE 'listing/%'"):
+            listing = LISTING.validate_json((envelope := ENVELOPE.validate_json(text)).body)
+            for archive in archives:
+                if archive.keep(envelope, 0):
+                    names.put(archive.database, listing)
+        for file in files:
+            file.commit()
 
 
 class Trial:
@@ -53,12 +78,12 @@ class Trial:
 
     def _serves_a_sample(self, name):
         """From outside, this is the only sign that a node knows of files that it does not hold."""
-        names = [
+        sample = [
             f"{batch}/{file_name(number)}"
             for batch, count in self.batches.items()
             for number in (count - 1, *random.Random(0).choices(range(count), k=15))
         ]
-        return all(self.fleet.get(name, file, "HEAD", timeout=60).status == 200 for file in names)
+        return all(self.fleet.get(name, file, "HEAD", timeout=60).status == 200 for file in sample)
 
     def learn(self):
         fleet, total, began_s = self.fleet, sum(self.batches.values()), time.monotonic()
@@ -165,6 +190,8 @@ def read_options():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--stages", nargs="*", choices=STAGES, default=STAGES, help="after publishing; any of them implies learn")
+    add("--folder", type=Path, help="keep the fleet here; if it is there already, go on from after its publishing")
+    add("--preload", action="store_true", help="in a kept folder whose nodes have run, hand them the whole catalogue")
     add("--files", type=int, default=100_000)
     add("--batch", type=int, default=1000, help="files published before those, and again after")
     add("--file-bytes", type=int, default=1000)
@@ -183,11 +210,16 @@ def read_options():
 
 def main(options):
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
-        fleet = ferry_fleet(stack, Path(scratch), options.small or "64GiB")
+        (folder := options.folder or Path(scratch)).mkdir(exist_ok=True)
+        if options.preload:
+            preload(folder)
+        fleet = ferry_fleet(stack, folder, options.small or "64GiB")
         fleet.start("coordinator", "base")
+        until(lambda: fleet.metric("coordinator", "coordinator_leading"), 1200, 1)
         fleet.wait_for_ground("base")
         trial = Trial(fleet, options)
-        trial.publish()
+        if not (folder / "files/last").exists():
+            trial.publish()
         for stage in STAGES:
             if stage in options.stages or (stage == "learn" and options.stages):
                 getattr(trial, stage)()

@@ -31,10 +31,10 @@ class PublishingFaults:
             self.step_clock_under_notice,
         ]
 
-    def _happens(self, condition, within_s=30):
+    def _happens(self, condition):
         """Links are mended meanwhile, since an earlier fault may still be waiting to cut one."""
         with contextlib.suppress(AssertionError):
-            return until(lambda: self.fleet.mend_links() or condition(), within_s, 0.2)
+            return until(lambda: self.fleet.mend_links() or condition(), 30, 0.2)
         return False
 
     def _next_version(self, folder, count=_PAGES):
@@ -109,8 +109,7 @@ class PublishingFaults:
 
     def delete_master(self):
         files = self._publish(self._next_version("shared", 2), "--pin")
-        # A node that has been sent wrong bytes distrusts their sender for a while, longer each time.
-        has_spread = self._happens(lambda: not self.fleet.not_served("near", files), within_s=90)
+        has_spread = self._happens(lambda: not self.fleet.not_served("near", files))
         self.counts["pinned_not_spread"] += not has_spread
         if has_spread:
             with self.fleet.stopped("base"):

@@ -65,10 +65,20 @@ def test_fsck_does_not_delete_what_it_cannot_read(unreadable, index):
         store.damage_index()
     done = skycache("fsck", store.data, program=BOUND_BY_MODES)
     assert store.lost_masters(files) == []
-    assert done.returncode != 0
+    assert done.returncode != 0 and "fsck cannot repair" in done.stdout
     give_back()
     fleet.start("base")
     until(lambda: not fleet.not_served("base", files))
+
+
+def test_fsck_names_a_master_whose_bytes_are_gone(tmp_path):
+    with fleet_of(tmp_path) as fleet:
+        fleet.publish("sole copy", b"nowhere else")
+        fleet.stop("base")
+        [segment] = (StoreFiles(fleet).data / "objects").glob("*.0.*")
+        segment.unlink()
+        done = skycache("fsck", "--dry-run", "--config", fleet.testbed.configs["base"])
+        assert done.returncode == 1 and "sole copy: it lacks 1 segment;" in done.stdout
 
 
 def publish_both(fleet):

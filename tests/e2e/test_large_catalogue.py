@@ -74,3 +74,22 @@ def test_old_withdrawals_are_forgotten_and_what_they_withdrew_stays_away(fleet):
         assert fleet.get(node, "old").status in (404, 410)
         assert fleet.holds(node, "lasting")  # as old as what was forgotten, but never withdrawn
     assert {item["name"] for item in fleet.json("status", "--library")["items"]} == {"lasting", "last"}
+
+
+def test_planned_content_does_not_wait_for_a_backlog_of_listings(tmp_path):
+    tiles = files_in("tiles", 4000, 2000)  # their listings and the plan are about 700 kB on the link
+    with running_fleet(tmp_path, mission(nodes=("base", "far", "ferry"), capacity="256MiB")) as fleet:
+        fleet.link("ferry", "far")
+        until(lambda: fleet.metric("far", "plan_number"))
+        fleet.ferry_to("base")
+        fleet.publish_all(tiles, "--pin")
+        until(lambda: fleet.metric("ferry", "store_objects") == len(tiles), 90, 0.5)
+        until(lambda: fleet.view()["far"].planned_objects == len(tiles), 90, 0.5)
+        until_quiet(fleet, "ferry", "base"), until_quiet(fleet, "ferry", "coordinator")
+        radio, before = fleet.testbed.radio, fleet.carried_bytes("ferry", "far")
+        radio.bytes_per_s = 125_000
+        fleet.ferry_to("far")
+        until(lambda: fleet.metric("far", "store_objects") >= 100, 90)
+        assert fleet.carried_bytes("ferry", "far") - before < 700_000
+        radio.bytes_per_s = 100_000_000
+        until(lambda: fleet.metric("far", "store_objects") == len(tiles), 90, 0.5)

@@ -5,6 +5,8 @@ import shutil
 
 import pytest
 
+from coordinator.messages import Publication
+from tests.support.archives import small_file
 from tests.support.clocks import CoordinatorClock
 from tests.support.fleet import files_in, mission, running_fleet
 from tests.support.http import until
@@ -108,15 +110,39 @@ def test_publish_says_when_earlier_terms_stand(fleet):
     folder = fleet.folder_of({"again.txt": b"x"})
     assert "not urgent, not pinned" in fleet.command("publish", folder, "--valid-for", "1").stdout
     done = until(lambda: "stay out of date" in (done := fleet.command("publish", folder)).stderr and done)
-    assert "1 of 1 keep earlier terms" in done.stdout
+    assert "1 of 1 keep earlier terms" in done.stdout and "The others have none" not in done.stdout
+
+
+def lose_the_database_of(fleet, files):
+    fleet.publish_all(files, "--pin")
+    until(lambda: all(fleet.holds("base", name) for name in (min(files), max(files))))
+    until(lambda: json.loads(fleet.get("base", f"/_sky/catalogue?start={len(files) - 1}").body)["items"])
+    fleet.testbed.kill("coordinator")
+    shutil.rmtree(fleet.testbed.folder / "coordinator/data")
+    fleet.start("coordinator")
 
 
 def test_a_withdrawal_takes_the_whole_folder_from_a_coordinator_that_is_learning_it_again(pair):
-    files = files_in("many", 1500)
-    pair.publish_all(files)
-    until(lambda: all(pair.holds("base", name) for name in (min(files), max(files))))
-    until(lambda: len(json.loads(pair.get("base", "/_sky/catalogue?start=1000").body)["items"]) == 500)
-    pair.testbed.kill("coordinator")
-    shutil.rmtree(pair.testbed.folder / "coordinator/data")
-    pair.start("coordinator")
+    lose_the_database_of(pair, files := files_in("many", 1500))
     assert sorted(pair.json("withdraw", "many")["names"]) == sorted(files)
+
+
+def test_a_file_keeps_its_terms_at_a_coordinator_that_is_learning_them_again(pair):
+    lose_the_database_of(pair, files := files_in("many", 1500))
+    oldest = small_file(min(files), files[min(files)])  # so it is the last to be handed back
+    body = Publication(manifests=(oldest,)).model_dump_json().encode()
+    answer = json.loads(until(lambda: pair.call("operator", "coordinator", "POST", "/v1/publish", body, patience_s=20)))
+    assert (answer["names"], answer["kept_terms"]) == ([], 1)
+
+
+def test_a_notice_is_not_at_hand_where_the_only_anchor_is_off(pair):
+    def is_at_hand():
+        [item] = pair.json("status", "--library")["items"]
+        return [each["share"] for each in item["whereabouts"] if each["area"] == "Near"] == [1]
+
+    pair.publish("notice", b"first", "--urgent")
+    until(is_at_hand)
+    pair.stop("near")
+    pair.publish("notice", b"second", "--urgent")
+    until(lambda: not any(area["reached"] for area in pair.json("status")["areas"]), 15)
+    assert not is_at_hand()

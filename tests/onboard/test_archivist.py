@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import shutil
 import sqlite3
+from pathlib import Path
 
 import pytest
 
@@ -10,7 +12,7 @@ from onboard.mesh import archivist as module
 from onboard.mesh.archivist import FORMAT, Archivist
 from onboard.store.index import MAIL_FILE_NAME
 from skycache.errors import UserError
-from skycache.protocol.topics import CATALOGUE
+from skycache.protocol.topics import CATALOGUE, WITHDRAWN
 from tests.support.archives import AUTHORITY, contents, mailbag
 
 
@@ -29,6 +31,15 @@ async def give(archivist, key):
 
 async def keys(archivist):
     return "".join(slot.removeprefix("listing/") for slot in await archivist.run(contents))
+
+
+async def until_on_the_card(archivist, monkeypatch):
+    monkeypatch.setattr(module, "_TICK_S", 0.001), monkeypatch.setattr(module, "_RETURN_S", 0)
+    saving = asyncio.create_task(archivist.keep_saving())
+    async with asyncio.timeout(60):
+        while not archivist.is_on_the_card:
+            await asyncio.sleep(0.001)
+    saving.cancel()
 
 
 @pytest.fixture
@@ -50,16 +61,11 @@ async def test_a_damaged_file_is_thrown_away_and_filled_again(file, sound_bytes)
 
 @pytest.mark.parametrize("trouble", ["query_only=1", "max_page_count=1"], ids=["read-only", "full"])
 async def test_it_goes_on_from_memory_and_returns_to_the_card_with_all_that_came(file, trouble, monkeypatch):
-    monkeypatch.setattr(module, "_TICK_S", 0.001), monkeypatch.setattr(module, "_RETURN_S", 0)
     async with opened(file.parent) as archivist:
         await archivist.run(lambda archive: archive.database.execute(f"PRAGMA {trouble}").fetchall())
         assert await give(archivist, "b") and not archivist.is_on_the_card
         assert await keys(archivist) == "ab" and archivist.topics[CATALOGUE].size == 2
-        saving = asyncio.create_task(archivist.keep_saving())
-        async with asyncio.timeout(60):
-            while not archivist.is_on_the_card:
-                await asyncio.sleep(0.001)
-        saving.cancel()
+        await until_on_the_card(archivist, monkeypatch)
         assert await give(archivist, "c") and archivist.topics[CATALOGUE].size == 3
     async with opened(file.parent) as archivist:
         assert await keys(archivist) == "abc"
@@ -73,6 +79,17 @@ async def test_a_damaged_file_that_cannot_be_deleted_does_not_stop_the_node(file
         assert await give(archivist, "b") and await keys(archivist) == "b"
 
 
+async def test_a_file_that_was_beyond_repair_is_replaced_and_then_trusted_again(file, monkeypatch):
+    file.write_bytes(b"no database " * 1000)
+    async with opened(file.parent) as archivist:
+        with monkeypatch.context() as read_only:
+            read_only.setattr(module, "delete_database", lambda _: None)
+            assert await give(archivist, "b") and not archivist.is_on_the_card
+        await until_on_the_card(archivist, monkeypatch)
+        await archivist.run(lambda archive: archive.database.execute("PRAGMA max_page_count=1").fetchall())
+        assert await give(archivist, "c") and await keys(archivist) == "bc"
+
+
 async def test_a_newer_format_is_refused_and_left_alone(file):
     with contextlib.closing(sqlite3.connect(file)) as database:
         database.execute(f"PRAGMA user_version={FORMAT + 1}")
@@ -81,3 +98,10 @@ async def test_a_newer_format_is_refused_and_left_alone(file):
         with pytest.raises(UserError, match="newer Skycache"):
             await keys(archivist)
     assert file.read_bytes() == before
+
+
+async def test_format_1_is_filed_again_as_its_peers_now_file_it(tmp_path):
+    shutil.copy(Path(__file__).parents[1] / "upgrades/samples/3/near/data" / MAIL_FILE_NAME, tmp_path)
+    async with opened(tmp_path) as archivist:
+        await keys(archivist)
+        assert (archivist.topics[CATALOGUE].size, archivist.topics[WITHDRAWN].size) == (1, 1)

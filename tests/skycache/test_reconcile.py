@@ -8,15 +8,18 @@ import pytest
 from skycache.protocol import exchange, reconcile
 from skycache.protocol.envelopes import OFFERED_SLOTS, Envelope
 from skycache.protocol.reconcile import Parcel, Sweep, answer
-from skycache.protocol.topics import CATALOGUE, URGENT, VOID, Topics
+from skycache.protocol.tallies import BLOCK_BITS
+from skycache.protocol.topics import CATALOGUE, NOTHING, TOP, URGENT, VOID, Topics
 from skycache.protocol.voids import NUMBERS_PER_VOID, Void
-from tests.support.archives import AUTHORITY, FAR, archive_of, contents, mailbag
+from tests.support.archives import AUTHORITY, FAR, Desk, archive_of, contents, mailbag, small_file
 
 MOST_ROUNDS = 300
 
 
-def listing(key, number, *, is_urgent=False, is_signed=True):
-    body = f'{{"name":"{key}","edition":{number}' + ',"urgent":true' * is_urgent + "}"
+def listing(key, number, *, is_urgent=False, is_withdrawn=False, is_signed=True):
+    body = (
+        f'{{"name":"{key}","edition":{number}' + ',"manifest":null' * is_withdrawn + ',"urgent":true' * is_urgent + "}"
+    )
     return (
         AUTHORITY.seal("listing", str(key), number, body)
         if is_signed
@@ -82,7 +85,7 @@ def random_sides(chance):
         if key < 20:
             envelope = FAR.seal("holdings", f"far/{key}", number, str(number))
         else:
-            envelope = listing(key, number, is_urgent=chance.random() < 0.15)
+            envelope = listing(key, number, is_urgent=chance.random() < 0.15, is_withdrawn=chance.random() < 0.25)
         for side, share in zip(sides, shares, strict=True):
             if chance.random() < share:
                 side.keep(envelope, 0), whole.keep(envelope, 0)
@@ -204,3 +207,32 @@ def test_the_first_release_trades_slot_by_slot_with_a_mailbag_and_an_archive_as_
     assert not conversation.has_more and not welcome.offers
     assert contents(archive).keys() ^ contents(old.archive).keys() == {"holdings/far/64"}
     assert old.bag.get("plan", "far").envelope.body == "the plan"
+
+
+async def test_a_withdrawal_crosses_in_the_first_round_however_much_was_published_after_it():
+    desk, village = Desk(), holding()
+    await desk.librarian.publish([small_file("wrong dose", b"?")], None)
+    Contact(village, desk.archive).finish()
+    await desk.withdraw("wrong dose")
+    [withdrawal] = desk.issued[1:]
+    await desk.librarian.publish([small_file(f"tile {number}", b"!") for number in range(1000)], None)
+    assert Contact(village, desk.archive).make_round()
+    assert village.number(withdrawal.slot) == withdrawal.number and village.summaries[CATALOGUE].size < 500
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_span_summed_by_blocks_is_the_sum_of_its_envelopes(seed):
+    chance, archive = random.Random(seed), archive_of()
+    for number in sorted(chance.choices(range(1, 12_000), k=500)):
+        archive.keep(listing(chance.randrange(300), number, is_signed=False), 0)
+    rows = [(place, print_) for place, print_, _ in archive.newest_first(CATALOGUE)]
+    edges = [0, TOP, *(block << BLOCK_BITS for block in range(13)), *(place for place, _ in rows[::9])]
+    for each in (archive, archive_of(database=archive.database)):
+        for _ in range(300):
+            low, high = sorted(chance.sample(edges, 2))
+            within, count = [row for row in rows if low <= row[0] < high], chance.randint(1, 120)
+            expected = (len(within), sum(row[1] for row in within), within[0][0]) if within else NOTHING
+            assert each.summary(CATALOGUE, low, high) == expected
+            assert each.place_below(CATALOGUE, low, high, count) == (
+                within[count - 1][0] if within[count - 1 :] else None
+            )

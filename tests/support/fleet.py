@@ -142,10 +142,12 @@ class Fleet:
     def identity(self, name):
         return Identity.load(next((self.testbed.folder / name).glob("*.key")))
 
-    def call(self, who, node, method, path, body=b""):
+    def call(self, who, node, method, path, body=b"", **options):
         identity = self.identity(who) if isinstance(who, str) else who
         return self.run(
-            FleetClient(self.testbed.session, self.testbed.fleet_url(node), identity).call(method, path, body)
+            FleetClient(self.testbed.session, self.testbed.fleet_url(node), identity).call(
+                method, path, body, **options
+            )
         )
 
     def publish(self, name, data, *flags):

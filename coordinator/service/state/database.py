@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import secrets
-import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from skycache.errors import UserError
+from skycache.runtime.boot import since_boot_s
 from skycache.runtime.database import open_postgresql, open_sqlite
 
 METADATA = sa.MetaData()
@@ -52,10 +52,6 @@ class Deposed(Exception):
     """Another coordinator leads, or may."""
 
 
-def _clock_s() -> float:
-    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))  # it counts a laptop's sleep too
-
-
 class Database:
     def __init__(self, engine: AsyncEngine) -> None:
         self._engine = engine
@@ -68,18 +64,18 @@ class Database:
     @property
     def leads(self) -> bool:
         """On SQLite, the lock on the folder is proof enough."""
-        return bool(self._holder) and (not self.is_shared or _clock_s() < self._leads_until_s)
+        return bool(self._holder) and (not self.is_shared or since_boot_s() < self._leads_until_s)
 
     async def become_leader(self) -> None:
         """Returns when the lease is free, or its holder's beat has stopped."""
-        self._holder, self._notes, seen, seen_s = "", {}, None, _clock_s()
+        self._holder, self._notes, seen, seen_s = "", {}, None, since_boot_s()
         while True:
             with contextlib.suppress(*TROUBLE):
                 async with asyncio.timeout(LEADS_FOR_S), self._engine.begin() as connection:
                     holder, beat = (await connection.execute(sa.select(LEASE.c.holder, LEASE.c.beat))).one()
                     if (holder, beat) != seen:
-                        seen, seen_s = (holder, beat), _clock_s()
-                    began_s, mine = _clock_s(), secrets.token_hex(8)
+                        seen, seen_s = (holder, beat), since_boot_s()
+                    began_s, mine = since_boot_s(), secrets.token_hex(8)
                     is_free = not holder or not self.is_shared or began_s - seen_s > TAKEN_OVER_AFTER_S
                     taking = (
                         LEASE.update()
@@ -96,7 +92,7 @@ class Database:
         """Returns when the lease has been lost."""
         while self.leads:
             await asyncio.sleep(BEAT_S)
-            began_s = _clock_s()
+            began_s = since_boot_s()
             with contextlib.suppress(*TROUBLE, Deposed):
                 if self.is_shared and self.leads:
                     async with asyncio.timeout(LEADS_FOR_S), self._engine.begin() as connection:

@@ -65,6 +65,17 @@ class Fleet:
     def __getitem__(self, name: str) -> Reported:
         return self.nodes.get(name) or self.nodes.setdefault(name, Reported(name))
 
+    def has_dropped_out(self, name: str, now_s: float) -> bool:
+        """Whether each node that it last had in reach has since reported without it."""
+        node = self[name]
+        neighbours = [self[link.node] for link in node.status.links] if node.status else []
+        return not node.is_direct(now_s) and all(
+            each.status
+            and each.heard_s(now_s) > node.heard_s(now_s)
+            and all(link.node != name for link in each.status.links)
+            for each in neighbours
+        )
+
     def _open(self, held: Held | None) -> None:
         if not held or (envelope := held.envelope).kind not in FROM_NODES:
             return
