@@ -43,8 +43,9 @@ DEFAULT_POLICY: PolicyName = "hits"
 
 
 class Overrides(Section):
-    """The operator's word on one origin. Nothing here makes a private reply public."""
+    """The operator's word on one origin."""
 
+    public: bool = False  # it is the same for everyone: fetched anonymously, and one copy serves all
     fresh_for_s: Duration | None = None
     serve_stale: Literal["allowed", "always", "never"] = "allowed"
 

@@ -1,15 +1,10 @@
-"""The header lines of published and pulled content."""
-
-import re
-from pathlib import PurePosixPath
-from urllib.parse import quote
+"""The header lines of pulled content."""
 
 from onboard.fetch.origin import Origin
 from onboard.rules.fields import Headers
 from onboard.rules.reply import StoredReply
 from onboard.serve.content import Head
 from onboard.store.records import Record
-from skycache.protocol.manifest import Manifest
 
 _KEPT = 1024
 
@@ -27,26 +22,9 @@ def localised(headers: Headers, origin: Origin, url: str) -> Headers:
     )
 
 
-def _published(manifest: Manifest) -> Head:
-    name = PurePosixPath(manifest.name).name
-    fallback = re.sub(r"[^A-Za-z0-9 ._()+,-]", "_", name)
-    headers = (
-        ("content-type", manifest.content_type),
-        ("etag", f'"{manifest.id}"'),
-        ("cache-control", "no-cache"),  # a phone asks again, so that a corrected notice is seen at once
-        ("content-disposition", f"inline; filename=\"{fallback}\"; filename*=UTF-8''{quote(name, safe='')}"),
-        ("x-content-type-options", "nosniff"),
-    )
-    return Head(200, headers)
-
-
 class Heads:
     def __init__(self) -> None:
         self._made: dict[str, tuple[Record, Head]] = {}
-
-    def published(self, manifest: Manifest) -> Head:
-        made = self._made.get(manifest.id)
-        return made[1] if made else self._keep(manifest, _published(manifest))
 
     def pulled(self, reply: StoredReply, origin: Origin) -> Head:
         made = self._made.get(reply.id)

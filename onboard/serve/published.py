@@ -1,6 +1,9 @@
 """Requests for published content, under /library/."""
 
+import functools
+import re
 import time
+from urllib.parse import quote
 
 from onboard.clock import now_s
 from onboard.fetch.editions import Editions
@@ -11,8 +14,7 @@ from onboard.fetch.supply import Supply
 from onboard.fetch.uplink import Uplink
 from onboard.mesh.demand import DemandBook
 from onboard.rules.providers import playing_bytes_per_s
-from onboard.serve.content import select, with_content
-from onboard.serve.heads import Heads
+from onboard.serve.content import Head, select, with_content
 from onboard.serve.messages import Again, Request, Response, date_line, plain
 from onboard.serve.waiting import Wait, WaitingRoom
 from skycache.protocol.manifest import Manifest
@@ -26,13 +28,30 @@ _STATUS_LINES = {
 }
 
 
+@functools.lru_cache(1024)
+def published_head(name: str, content_type: str, version: str) -> Head:
+    name = name.rpartition("/")[2]
+    fallback = re.sub(r"[^A-Za-z0-9 ._()+,-]", "_", name)
+    headers = (
+        ("content-type", content_type),
+        ("etag", f'"{version}"'),
+        ("cache-control", "no-cache"),  # a phone asks again, so that a corrected notice is seen at once
+        ("content-disposition", f"inline; filename=\"{fallback}\"; filename*=UTF-8''{quote(name, safe='')}"),
+        ("x-content-type-options", "nosniff"),
+    )
+    return Head(200, headers)
+
+
+def _head(manifest: Manifest) -> Head:
+    return published_head(manifest.name, manifest.content_type, manifest.id)
+
+
 class Published:
     def __init__(
         self, supply: Supply, editions: Editions, uplink: Uplink, demand: DemandBook, room: WaitingRoom
     ) -> None:
         self._supply, self._editions, self._uplink = supply, editions, uplink
         self._demand, self._room = demand, room
-        self._heads = Heads()
 
     async def answer(self, request: Request, name: str) -> Response | None:
         """None if nothing is published under this name."""
@@ -52,7 +71,7 @@ class Published:
             if found and (response := await self._present(request, found, wait, metered=False)):
                 return response
             wait = wait or self._room.enter(request)
-            segments = select(request, self._heads.published(found), found.size_bytes).segments if found else None
+            segments = select(request, _head(found), found.size_bytes).segments if found else None
             self._room.want(Want(name=name, segments=segments), request, wait)
             if await wait.for_a_ferry():
                 continue
@@ -69,7 +88,7 @@ class Published:
         self, request: Request, manifest: Manifest, wait: Wait | None, *, metered: bool
     ) -> Response | None:
         supply = self._supply
-        selection = select(request, self._heads.published(manifest), manifest.size_bytes)
+        selection = select(request, _head(manifest), manifest.size_bytes)
         copy = supply.store.acquire(manifest)
         source = supply.source_of(copy, selection.segments)
         if source == "origin":

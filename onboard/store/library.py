@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -50,6 +50,7 @@ class Library:
         self._hashing: dict[_File, asyncio.Task[None]] = {}
         self._problems: set[str] = set()
         self.name_changes = 0
+        self.on_name: list[Callable[[str], None]] = []  # hear of each that comes or goes
         self._stop = threading.Event()
         self._scanned = asyncio.Event()
         self._listed = asyncio.Event()  # later: each file of the first scan has been looked at
@@ -212,12 +213,18 @@ class Library:
 
     def _finished(self, found: Found) -> _File:
         file = self._files[found.name] = _File(found)
-        self.name_changes += 1
+        self._tell(found.name)
         return file
+
+    def _tell(self, name: str) -> None:
+        self.name_changes += 1
+        for listener in self.on_name:
+            listener(name)
 
     def _lost(self, name: str) -> None:
         file = self._files.pop(name, None)
-        self.name_changes += file is not None
+        if file:
+            self._tell(name)
         if file and file.manifest:
             del self._by_key[key_id_of(file.manifest.id)]
             self._changes.note(file.manifest.id)
