@@ -49,6 +49,7 @@ class Withdrawal(Message):
 
 class Changed(Message):
     names: list[str]
+    cautions: list[str] = []
 
 
 class Published(Changed):
@@ -189,6 +190,7 @@ class ItemRow(Message):
     whereabouts: list[Whereabouts]
     areas: tuple[str, ...] = ()  # all that it is for; `area` is set only if that is one
     has_master: bool = True
+    files: int = 1  # a site has several, and its name ends with a slash
 
 
 class LibraryView(Message):

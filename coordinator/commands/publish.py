@@ -132,6 +132,7 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
         "published": sorted(published),
         "unchanged": unchanged,
         "skipped": skipped,
+        "cautions": publisher.cautions,
         "sent_bytes": uploader.sent_bytes,
     }
     text = f"{len(published)} published, {unchanged} unchanged, {len(skipped)} skipped; sent {sent}"
@@ -144,6 +145,8 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
         text += f"\n{publisher.kept_terms} of {len(files)} keep earlier terms; `skycache status --library` shows them"
     if 0 < publisher.kept_terms < len(files):
         text += "\nThe others have none. To give them all the same, run this again with --area, --urgent or --pin."
+    for caution in publisher.cautions:
+        log.warning("%s", printable(caution))
     if publisher.lapsed:
         log.warning("%d of them stay out of date, and are not shown; give --valid-for to renew", publisher.lapsed)
     show(arguments, summary, text)

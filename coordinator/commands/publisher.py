@@ -10,8 +10,10 @@ from typing import TypeVar
 from coordinator.commands.operator import Conflict, Operator
 from coordinator.messages import Publication, Published, Terms
 from coordinator.upload import Source, Uploader
+from coordinator.vetting import vet
 from skycache.errors import UserError
 from skycache.protocol.folder import Found, read_manifest, stamp_of
+from skycache.protocol.sites import is_page
 from skycache.protocol.transfers import in_groups
 from skycache.protocol.writers import is_being_written
 
@@ -66,7 +68,9 @@ class Publisher:
     def __init__(self, operator: Operator, uploader: Uploader, terms: Terms | None) -> None:
         self._operator, self._uploader, self._terms = operator, uploader, terms
         self._groups: list[list[Source]] = []
+        self._is_urgent = bool(terms and terms.urgent)
         self.kept_terms = self.lapsed = 0
+        self.cautions: list[str] = []
 
     async def _begin(self) -> None:
         self._uploader.after = (await self._operator.ask(Published, "publish", Publication(manifests=()))).after
@@ -76,6 +80,7 @@ class Publisher:
 
         async def send(group: list[Found]) -> None:
             self._groups.append(sources := await asyncio.to_thread(_read, group, stop))
+            await asyncio.to_thread(vet, sources, urgent=self._is_urgent)  # a refusal comes before the upload
             await self._uploader.send(sources)
 
         await self._begin()
@@ -84,6 +89,8 @@ class Publisher:
         finally:
             stop.set()
         await asyncio.to_thread(_require_unchanged, files)
+        sources = (source for group in self._groups for source in group)
+        self.cautions = await asyncio.to_thread(vet, sources, urgent=self._is_urgent)
 
     async def _check(self) -> None:
         """Whatever the ground node has lost or let go of meanwhile is sent again."""
@@ -96,7 +103,9 @@ class Publisher:
         raise UserError("the ground node keeps losing what it is sent; stop it, and run `skycache fsck` there")
 
     async def _list(self) -> list[str]:
-        manifests = sorted((source.manifest for group in self._groups for source in group), key=lambda each: each.name)
+        # The newest listings travel first, so a site's pages are listed before what they show, and arrive after it.
+        manifests = [source.manifest for group in self._groups for source in group]
+        manifests.sort(key=lambda each: (not is_page(each.content_type), each.name))
         parts = list(in_groups(manifests, lambda each: len(each.hashes), _PART_HASHES, _PART_FILES))
         draft = Publication(manifests=(), terms=self._terms, after=self._uploader.after, draft=secrets.token_hex(8))
         answers, patience_s = [], 20 + len(manifests) / _LISTED_PER_S

@@ -26,6 +26,7 @@ from coordinator.service import operations, publishing
 from coordinator.service.leadership import STANDBY, Leadership
 from coordinator.service.views import fleet_view
 from coordinator.upload import Source, Uploader, ground_node
+from coordinator.vetting import vet
 from skycache.errors import UserError
 from skycache.protocol.client import FleetClient, new_session
 from skycache.protocol.folder import look_at, read_manifest
@@ -158,6 +159,7 @@ class Console:
                 file.flush()
                 found = look_at(name, f"/dev/fd/{file.fileno()}")
                 manifest = await asyncio.to_thread(read_manifest, found)
+                cautions = await asyncio.to_thread(vet, [Source(found.path, manifest)], urgent=terms.urgent)
                 async with new_session() as session:
                     uploader = Uploader(FleetClient(session, ground.fleet_url, self._leadership.identity))
                     uploader.after = await coordinator.librarian.latest()
@@ -165,7 +167,7 @@ class Console:
         except (UserError, ValueError, OSError, ClientDisconnect) as error:
             raise HTTPException(409, str(error)) from None
         await publishing.publish(coordinator, who, [manifest], understood, uploader.after)
-        return Changed(names=[name])
+        return Changed(names=[name], cautions=cautions)
 
 
 def add_console(app: FastAPI, leadership: Leadership) -> None:

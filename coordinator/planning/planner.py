@@ -11,6 +11,7 @@ from coordinator.planning.placement import auto, bhuyan, geolocation, park, zhon
 from coordinator.planning.placement.base import Strategy, filled, parts_of
 from coordinator.planning.placement.settings import StrategyName, StrategySettings
 from coordinator.planning.rescue import beyond_rescue, rescues
+from coordinator.planning.sites import Wholes, asked_for
 from coordinator.planning.world import Decision, Part, Placement, World
 
 STRATEGIES: dict[StrategyName, type[Strategy]] = {
@@ -47,6 +48,8 @@ class Planner:
     def plan(self, world: World) -> Decision:
         world = with_reach(world)
         pinned, left_out = self._pinned(world)
+        for name, parts in asked_for(world).items():
+            pinned[name] = _joined(pinned.get(name, ()), parts)
         room = {name: max(0, world.nodes[name].room_bytes - bytes_in(world, parts)) for name, parts in pinned.items()}
         rest = (
             replace(
@@ -56,9 +59,10 @@ class Planner:
             if room
             else world
         )
+        rest = (wholes := Wholes(rest)).world
         ferries = [node.name for node in world.with_role("ferry") if node.can_fly]
         service = service_of(rest, self.strategy.tours(rest, ferries)) if world.tours is None else Service(world.tours)
-        decision = self.strategy.place(rest, service.tours, access_of(rest, service.tours))
+        decision = wholes.file_by_file(self.strategy.place(rest, service.tours, access_of(rest, service.tours)))
         decision.tours, decision.unreachable = service.tours, world.unreachable
         decision.rescues, decision.beyond_rescue, decision.left_out = rescues(world), beyond_rescue(world), left_out
         holdings = decision.holdings
@@ -67,7 +71,7 @@ class Planner:
             holdings[name] = _joined(parts, holdings.get(name, ()))
         if world.tours is None:
             self._send_ferries(world, service, decision)
-        known = {*world.demand.pooled, *(item for parts in pinned.values() for item, _ in parts)}
+        known = wholes.with_their_sites(world.demand.pooled) | {item for parts in pinned.values() for item, _ in parts}
         for name, parts in holdings.items():
             firm: list[Part] = []
             guessed: list[Part] = []

@@ -184,6 +184,8 @@ class World:
     charts: Charts | None = None  # None: the ground is flat, and nothing is in the way
     unreachable: Mapping[str, str] = field(default_factory=dict)  # by area, why no ferry can fly there
     unmastered: Mapping[str, int] = field(default_factory=dict)  # by id, the segments that no ground node has
+    sites: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by folder, the ids in the order of carrying
+    wanted_sites: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by area
 
     @cached_property
     def demand(self) -> Estimate:

@@ -18,8 +18,9 @@ from coordinator.messages import (
 from coordinator.movement import commands
 from coordinator.movement.controller import Refused
 from coordinator.service.leader import Coordinator, now_s
+from coordinator.service.library_view import library_view
 from coordinator.service.state.database import TROUBLE
-from coordinator.service.views import fleet_view, library_view
+from coordinator.service.views import fleet_view
 
 
 async def save(coordinator: Coordinator) -> None:
@@ -67,10 +68,11 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
         q: Annotated[str, Query(max_length=200)] = "",
         start: Annotated[int, Query(ge=0, le=10**8)] = 0,
         count: Annotated[int, Query(ge=1, le=1000)] = 100,
+        sites: bool = False,
     ) -> LibraryView:
-        """A page of the catalogue, with which areas have each item."""
+        """A page of the catalogue, with which areas have each item. With `sites`, a site is one item."""
         await coordinator.upkeep.notice_the_clock()
-        return library_view(coordinator, q, start, count)
+        return library_view(coordinator, q, start, count, sites=sites)
 
     @routes.get("/audit")
     async def audit(coordinator: Leader, count: Annotated[int, Query(ge=1, le=20_000)] = 200) -> list[Entry]:

@@ -8,24 +8,21 @@ from itertools import islice
 from coordinator.messages import (
     AreaRow,
     FleetView,
-    ItemRow,
-    LibraryView,
     NodeRow,
     UnfinishedRow,
     UnmetRow,
-    Whereabouts,
 )
 from coordinator.planning.ferry.timetable import period_s, promised_tours
 from coordinator.service.leader import Coordinator, now_s
-from coordinator.service.state.snapshot import has_lapsed
 from coordinator.settings import Station
 from skycache.config.text import counted
 from skycache.geo.costs import Costs
 from skycache.geo.places import Position
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.plans import Listing, Route
+from skycache.protocol.plans import Route
 from skycache.protocol.reports import Status
 from skycache.protocol.segments import key_id_of
+from skycache.protocol.sites import site_of
 from skycache.protocol.tracks import track
 
 _UNMET = 50
@@ -135,7 +132,7 @@ def _next_ferry_s(coordinator: Coordinator, area: str, *, loaded_from_now: bool 
     return next((max(0, round(each.from_s - since_s)) for each in coming), None)
 
 
-def _due_s(coordinator: Coordinator, area: str, manifest: Manifest) -> float | None:
+def due_s(coordinator: Coordinator, area: str, manifest: Manifest) -> float | None:
     """With the next ferry if that has it aboard, and otherwise with the first that has yet to leave the base."""
     vehicles, decision = coordinator.dispatch.controller.vehicles, coordinator.dispatch.decision
     ferries = [name for tour in (decision.tours if decision else ()) if area in tour.areas for name in tour.ferries]
@@ -157,7 +154,7 @@ def _area_problem(coordinator: Coordinator, area: str) -> str:
     return "its ferry waits for approval" if is_proposed else "no ferry is cleared to fly"
 
 
-def _at_hand(coordinator: Coordinator, area: str) -> list[str]:
+def at_hand(coordinator: Coordinator, area: str) -> list[str]:
     """The nodes that its residents can be served from. The planner goes on counting on a link for longer."""
     hops = coordinator.world.hops.get(area, {}) if coordinator.world else {}
     own = [name for name, count in hops.items() if count == 0]
@@ -171,7 +168,7 @@ def fleet_view(coordinator: Coordinator) -> FleetView:
     areas = []
     for name, place in places.items():
         period = _ferry_period_s(coordinator, name)
-        is_linked = bool(world and any(world.nodes[each].role == "ground" for each in _at_hand(coordinator, name)))
+        is_linked = bool(world and any(world.nodes[each].role == "ground" for each in at_hand(coordinator, name)))
         requests = sum(world.counts.get(name, {}).values()) if world else 0
         areas.append(
             AreaRow(
@@ -186,7 +183,8 @@ def fleet_view(coordinator: Coordinator) -> FleetView:
         )
     unmet: dict[str, UnmetRow] = {}
     for node in nodes:
-        for want in coordinator.fleet[node.name].wants:
+        wanted = {want.name: want for want in coordinator.fleet[node.name].wants}
+        for want in (want for name, want in wanted.items() if site_of(name.rstrip("/"), wanted) is None or want.pulled):
             old = unmet.get(want.name) or UnmetRow(name=want.name, askers=0, areas=[])
             unmet[want.name] = UnmetRow(
                 name=want.name, askers=old.askers + want.askers, areas=[*old.areas, node.area or node.name]
@@ -211,45 +209,3 @@ def fleet_view(coordinator: Coordinator) -> FleetView:
         missing_everywhere=coordinator.dispatch.decision.beyond_rescue if coordinator.dispatch.decision else 0,
         unfinished=[UnfinishedRow(node=name, **dict(each)) for name, own in statuses if own for each in own.unfinished],
     )
-
-
-def _item_row(coordinator: Coordinator, listing: Listing, manifest: Manifest, planned: dict[str, set[str]]) -> ItemRow:
-    world, fleet, decision = coordinator.world, coordinator.fleet, coordinator.dispatch.decision
-    whereabouts = []
-    for area in world.hops if world else ():
-        if listing.is_for(area):
-            held, near = 0, _at_hand(coordinator, area)
-            for name in near:
-                held |= fleet[name].held(manifest.id)
-            is_wanted = any(want.name == listing.name for name in near for want in fleet[name].wants)
-            is_planned = listing.urgent or is_wanted or any(manifest.id in planned.get(name, ()) for name in near)
-            is_planned &= not decision or area not in decision.unreachable
-            share = (held & manifest.all_segments).bit_count() / len(manifest.hashes) if manifest.hashes else 1
-            due_s = _due_s(coordinator, area, manifest) if share < 1 and is_planned else None
-            whereabouts.append(Whereabouts(area=area, share=share, planned=is_planned, due_s=due_s))
-    terms = {
-        name: getattr(listing, name) for name in ("name", "area", "urgent", "pinned", "valid_until_unix_s", "library")
-    }
-    requests = round(world.demand.pooled.get(manifest.id, 0), 1) if world else 0
-    return ItemRow(
-        id=manifest.id,
-        size_bytes=manifest.size_bytes,
-        lapsed=has_lapsed(listing),
-        requests=requests,
-        whereabouts=whereabouts,
-        areas=listing.all_areas,
-        has_master=not world or manifest.id not in world.unmastered,
-        **terms,
-    )
-
-
-def library_view(coordinator: Coordinator, query: str, start: int, count: int) -> LibraryView:
-    """Urgent items first, then the newest."""
-    words, decision = query.casefold().split(), coordinator.dispatch.decision
-    found = [pair for pair in coordinator.librarian.catalogue if all(word in pair[0].name.casefold() for word in words)]
-    page = heapq.nsmallest(
-        start + count, found, key=lambda pair: (not pair[0].urgent, -pair[0].published_unix_s, pair[0].name)
-    )[start:]
-    ids = {manifest.id for _, manifest in page}
-    planned = {name: ids.intersection(dict(parts)) for name, parts in decision.holdings.items()} if decision else {}
-    return LibraryView(total=len(found), items=[_item_row(coordinator, *pair, planned) for pair in page])

@@ -18,7 +18,8 @@ from onboard.mesh.post import PostOffice
 from onboard.serve.waiting import WaitingRoom
 from skycache.config.text import encoding_of
 from skycache.protocol.archive import Archive
-from skycache.protocol.manifest import Manifest, content_type_of
+from skycache.protocol.content_types import content_type_of
+from skycache.protocol.manifest import Manifest
 from skycache.protocol.segments import key_id
 
 NOTICE_CHARACTERS = 400

@@ -6,7 +6,9 @@ import unicodedata
 # Letters that Unicode does not take apart, and that a keyboard lacks or has in another form.
 _PLAIN = {
     **dict(zip("đðłøıħŧŋɓɗɖƙƴɛɔəǝʋƒɲɣ", "ddloihtnbddkyeoeevfng", strict=True)),
-    **{"æ": "ae", "œ": "oe", "þ": "th"},
+    "æ": "ae",
+    "œ": "oe",
+    "þ": "th",
     **dict(zip("ىیےېکةہھەۃٱ", "ييييكههههها", strict=True)),
     **dict(zip("ךםןףץ", "כמנפצ", strict=True)),
     **dict.fromkeys("'`´‘’ʼʻʹ′ʿʾ׳ـ", ""),

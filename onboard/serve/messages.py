@@ -1,13 +1,17 @@
 """A request and a response, as the user port's handlers see them."""
 
+import asyncio
 import functools
+import os
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from email.utils import formatdate
 from typing import Protocol
 
+from onboard.fetch.failures import Unavailable, VersionGone
 from onboard.fetch.reader import Piece
+from onboard.store.open_files import FileSpan
 
 
 @dataclass(slots=True)
@@ -18,6 +22,15 @@ class Request:
     client: str
     server: str  # the address that the client reached us on
     body: AsyncIterator[bytes] | None = None
+
+    @property
+    def wants_a_page(self) -> bool:
+        return "text/html" in self.fields.get("accept", "")
+
+    @property
+    def is_navigation(self) -> bool:
+        """Whether a browser is opening it. Over plain HTTP, only this field sets that apart from a program's call."""
+        return "upgrade-insecure-requests" in self.fields and self.method == "GET" and self.wants_a_page
 
 
 class Body(Protocol):
@@ -38,6 +51,16 @@ class Again:
 
 
 @dataclass(slots=True)
+class Refusal:
+    """Why the node itself says no, so that a browser can be given a page in its place."""
+
+    text: str
+    is_coming: bool = False  # it has been asked for
+    due_s: float | None = None
+    anyway: str = ""  # where to open what there is of it
+
+
+@dataclass(slots=True)
 class Response:
     """The connection adds the framing, and leaves out the content for HEAD."""
 
@@ -48,6 +71,7 @@ class Response:
     rest: Body | None = None
     source: str = ""  # of content, for the metrics
     again: Again | None = None
+    refusal: Refusal | None = None
 
 
 Handler = Callable[[Request], Awaitable[Response]]
@@ -70,4 +94,31 @@ def plain(status: int, text: str, *headers: tuple[str, str]) -> Response:
     content = f"{text}\n".encode(errors="replace")
     standard = ("content-type", "text/plain; charset=utf-8"), ("x-content-type-options", "nosniff")
     head = date_line() + head_of((*standard, ("cache-control", "no-store"), *headers))
-    return Response(status, head, len(content), content)
+    return Response(status, head, len(content), content, refusal=Refusal(text) if status >= 400 else None)
+
+
+def redirect(status: int, location: str) -> Response:
+    return plain(status, "This is elsewhere.", ("location", location))
+
+
+def _read(span: FileSpan) -> bytes:
+    try:
+        data = os.pread(span.file.fd, span.length, span.offset)
+        if len(data) == span.length and span.file.unchanged():
+            return data
+    except OSError as error:
+        raise Unavailable(f"The file cannot be read: {error.strerror}.") from None
+    raise VersionGone("The file changed while it was being read.")
+
+
+async def content_of(response: Response) -> bytes:
+    """All of it, for one that is known to be short. Raises Unavailable."""
+    pieces, piece = [], response.first
+    try:
+        while piece:
+            pieces.append(piece if isinstance(piece, bytes) else await asyncio.to_thread(_read, piece))
+            piece = await response.rest.next() if response.rest else None
+    finally:
+        if response.rest:
+            response.rest.close()
+    return b"".join(pieces)

@@ -17,6 +17,7 @@ from onboard.rules.providers import playing_bytes_per_s
 from onboard.serve.content import Head, select, with_content
 from onboard.serve.messages import Again, Request, Response, date_line, plain
 from onboard.serve.waiting import Wait, WaitingRoom
+from skycache.protocol.content_types import GZIPPED, UNKNOWN, content_type_of, corrected
 from skycache.protocol.manifest import Manifest
 from skycache.protocol.plans import Listing
 from skycache.protocol.reports import Want
@@ -30,14 +31,18 @@ _STATUS_LINES = {
 
 @functools.lru_cache(1024)
 def published_head(name: str, content_type: str, version: str) -> Head:
+    content_type, gzipped, _ = corrected(name, content_type).partition(GZIPPED)
     name = name.rpartition("/")[2]
     fallback = re.sub(r"[^A-Za-z0-9 ._()+,-]", "_", name)
+    is_sure = not content_type.startswith((UNKNOWN, "text/plain"))
     headers = (
         ("content-type", content_type),
         ("etag", f'"{version}"'),
         ("cache-control", "no-cache"),  # a phone asks again, so that a corrected notice is seen at once
         ("content-disposition", f"inline; filename=\"{fallback}\"; filename*=UTF-8''{quote(name, safe='')}"),
-        ("x-content-type-options", "nosniff"),
+        *([("content-encoding", "gzip")] if gzipped else ()),
+        # A mirror's script may have no suffix. A browser then runs it, unless it is told to trust the type.
+        *([("x-content-type-options", "nosniff")] if content_type_of(name) != UNKNOWN or is_sure else ()),
     )
     return Head(200, headers)
 

@@ -14,7 +14,7 @@ from onboard.store.open_files import FileSpan
 MOST = 512
 IN_MEMORY_BYTES = 16 << 10
 
-_NOT_PLAIN = CONDITIONS | {"range", "cache-control", "cookie", "authorization"}
+_NOT_PLAIN = CONDITIONS | {"range", "cache-control", "cookie", "authorization", "upgrade-insecure-requests"}
 
 
 @dataclass(slots=True)
@@ -43,7 +43,7 @@ class Shortcuts:
             return
         if len(self._known) < MOST and _NOT_PLAIN.isdisjoint(request.fields):
             head = b"HTTP/1.1 200 OK\r\n%scontent-length: %d\r\n\r\n" % (response.head, span.length)
-            chosen_by = [(name, request.fields.get(name)) for name in ("host", *again.varies)]
+            chosen_by = [(name, request.fields.get(name)) for name in ("host", "referer", *again.varies)]
             self._known[request.target] = Shortcut(
                 head, span, span, again, chosen_by, min(again.until_s, span.file.warm_until_s)
             )

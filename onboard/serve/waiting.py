@@ -8,7 +8,7 @@ from onboard.mesh.peers import Peers
 from onboard.mesh.timetable import Timetable
 from onboard.metrics import Metrics
 from onboard.rules.fields import preferred_wait_s
-from onboard.serve.messages import Request, Response, plain
+from onboard.serve.messages import Refusal, Request, Response, plain
 from skycache.config.units import format_duration
 from skycache.protocol.reports import Want
 
@@ -54,7 +54,8 @@ class WaitingRoom:
 
     def enter(self, request: Request) -> Wait:
         asked_s = preferred_wait_s(request.fields)
-        wait_s = min(self.tolerable_delay_s if asked_s is None else asked_s, LONGEST_WAIT_S)
+        usual_s = 0 if request.wants_a_page else self.tolerable_delay_s  # a page that says when beats a blank screen
+        wait_s = min(usual_s if asked_s is None else asked_s, LONGEST_WAIT_S)
         return Wait(self.timetable, self._peers, self._metrics, now_s() + wait_s)
 
     def want(self, want: Want, request: Request, wait: Wait | None = None) -> bool:
@@ -80,5 +81,5 @@ class WaitingRoom:
         next_s = self.timetable.next_ferry_in_s(now_s(), after_this=True)
         retry_s = RETRY_AFTER_S if next_s is None else max(1, math.ceil(next_s))
         response = plain(503, text, ("retry-after", str(retry_s)), ("cache-status", "skycache; fwd=miss"))
-        response.source = "none"
+        response.source, response.refusal = "none", Refusal(text, name in self._demand.wanted, due_s)
         return response

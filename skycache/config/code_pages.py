@@ -1,5 +1,6 @@
 """Which code page a text is in, by which makes words of it. A list of names is too short for the usual detectors."""
 
+import codecs
 import re
 from collections.abc import Iterable
 
@@ -24,8 +25,19 @@ _OTHER = {
     "koi8-r": "оеаинтсрвлкмдпу",
     "cp866": "оеаинтсрвлкмдпу",
 }
-_SIGNS = "\u00a0°º²±–—‘’“”«»…€´"
+_SIGNS = "\u00a0°º²±–—‘’“”«»…€´¡¿£•·©®™½¼×،؛؟"
 _SAMPLE_BYTES = 1 << 16
+_PROSE_BYTES = 4096
+# By Python's name, as browsers know it. The scores above do not cover those of East Asia, or Vietnam's.
+_UNSCORED = {
+    "gb18030": "gb18030",
+    "big5": "big5",
+    "cp932": "shift_jis",
+    "euc_jp": "euc-jp",
+    "cp949": "euc-kr",
+    "cp1258": "windows-1258",
+}
+_LABELS = {"cp874": "windows-874", "mac-roman": "macintosh"}
 
 
 def _words(data: bytes, code_page: str) -> list[str]:
@@ -33,7 +45,7 @@ def _words(data: bytes, code_page: str) -> list[str]:
     signs = _SIGNS.replace("º", "") if code_page in _OTHER else _SIGNS
     text = data[:_SAMPLE_BYTES].decode(code_page)
     # A sign that runs into a small letter is more likely another code page's letter.
-    text = re.sub(f"[{signs}](?![a-z])|(?<![a-z])[“‘«]|[’\u00a0]", " ", text)
+    text = re.sub(f"[{signs}](?![a-z])|(?<![a-z])[“‘«¡¿]|[’\u00a0]", " ", text)
     return [word for word in re.findall("[A-Za-z\x80-\U0010ffff]+", text) if not word.isascii()]
 
 
@@ -67,3 +79,22 @@ def _scores(data: bytes) -> Iterable[tuple[float, str]]:
 def likeliest_code_page(data: bytes) -> str | None:
     score, code_page = max(_scores(data), key=lambda each: each[0])
     return code_page if score >= 0.7 else None
+
+
+def code_page_of_prose(data: bytes) -> str | None:
+    """By the name that a browser takes. Where the scores leave doubt, a general detector has its say."""
+    start = max(0, beyond.start() - 200) if (beyond := re.search(rb"[\x80-\xff]", data)) else 0
+    sample = data[start : start + _PROSE_BYTES]
+    if len(sample) == _PROSE_BYTES:  # so that no letter of two bytes is cut
+        sample = sample.rstrip(bytes(range(0x40, 0x100))) or sample
+    score, code_page = max(_scores(sample), key=lambda each: each[0])
+    if score < 0.85:
+        from charset_normalizer import from_bytes  # few nodes ever need it
+
+        names = [*_UNSCORED, *(codecs.lookup(each).name for each in (*_LATIN, *_OTHER) if score > 0.5)]
+        detected = best.encoding if (best := from_bytes(sample, cp_isolation=names).best()) else "ascii"
+        if detected in _UNSCORED and (score < 0.7 or code_page in _LATIN):
+            return _UNSCORED[detected]
+        if score < 0.7 and codecs.lookup(detected).name != codecs.lookup(code_page).name:
+            return None
+    return _LABELS.get(code_page, code_page.lower())

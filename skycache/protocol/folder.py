@@ -1,6 +1,5 @@
 """Reading a person's folder: which files are content, and their manifests."""
 
-import codecs
 import os
 import stat
 import threading
@@ -10,7 +9,8 @@ from typing import NamedTuple
 
 from skycache.config.units import format_size
 from skycache.errors import UserError
-from skycache.protocol.manifest import Manifest, canonical_name, content_type_of
+from skycache.protocol.content_types import content_type_of, described
+from skycache.protocol.manifest import Manifest, canonical_name
 from skycache.protocol.segments import MAX_OBJECT_BYTES, SEGMENT_BYTES, digest
 
 MAX_DEPTH = 64
@@ -103,17 +103,6 @@ def require_content(folder: Path) -> None:
         raise UserError(f"cannot read the folder {folder}: {error.strerror}; check the path") from None
 
 
-def _with_charset(content_type: str, beginning: bytes) -> str:
-    """Browsers guess a legacy code page for undeclared text, which garbles every other script."""
-    if not content_type.startswith("text/"):
-        return content_type
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(beginning)
-    except UnicodeDecodeError:
-        return content_type
-    return content_type if beginning.isascii() else f"{content_type}; charset=utf-8"
-
-
 def read_manifest(found: Found, stop: threading.Event | None = None) -> Manifest:
     """Hash a file. Raises OSError if it cannot be read, changes meanwhile, or `stop` is set."""
     hashes: list[str] = []
@@ -123,7 +112,7 @@ def read_manifest(found: Found, stop: threading.Event | None = None) -> Manifest
             if stop and stop.is_set():
                 raise InterruptedError(0, "stopped")
             if not hashes:
-                content_type = _with_charset(content_type, data)
+                content_type = described(found.name, data, is_all=len(data) == found.size_bytes)
             hashes.append(digest(data))
         if stamp_of(os.fstat(file.fileno())) != found.stamp or file.tell() != found.size_bytes:
             raise OSError(0, "it changed while it was being read")

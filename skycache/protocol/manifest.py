@@ -1,47 +1,19 @@
 """A manifest describes one version of one published file."""
 
-import mimetypes
 import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import PurePosixPath
 from typing import Annotated, Literal
 
 from pydantic import Field, StringConstraints
 
+from skycache.protocol.content_types import content_type_of
 from skycache.protocol.segments import MAX_OBJECT_BYTES, Hash, ObjectId, mask_of, object_id, segment_count
 
 MAX_NAME_BYTES = 1024
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
-
-# Python's built-in table, not the machine's, so that every node gives a file the same type.
-_TYPES = mimetypes.MimeTypes().types_map[True] | {
-    ".apk": "application/vnd.android.package-archive",
-    ".docx": "application/vnd.openxmlformats-officedocument.wordprocessingml.document",
-    ".epub": "application/epub+zip",
-    ".flac": "audio/flac",
-    ".geojson": "application/geo+json",
-    ".gz": "application/gzip",
-    ".js": "text/javascript",
-    ".m4a": "audio/mp4",
-    ".m4s": "video/iso.segment",
-    ".m4v": "video/mp4",
-    ".md": "text/plain",
-    ".mjs": "text/javascript",
-    ".mkv": "video/x-matroska",
-    ".ogg": "audio/ogg",
-    ".ogv": "video/ogg",
-    ".ts": "video/mp2t",
-    ".webp": "image/webp",
-    ".woff2": "font/woff2",
-    ".xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
-}
-
-
-def content_type_of(name: str) -> str:
-    return _TYPES.get(PurePosixPath(name).suffix.lower(), "application/octet-stream")
 
 
 def canonical_name(text: str) -> str:

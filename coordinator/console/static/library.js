@@ -43,7 +43,7 @@ let latest = { items: [], nowS: 0 }
 
 function itemRow (item) {
   const validity = item.lapsed ? element('span.tag.bad', 'out of date') : element('span.tag', `${duration(item.valid_until_unix_s - latest.nowS)} left`)
-  const tags = [!item.has_master && element('span.tag.bad', 'no master copy'), item.urgent && element('span.tag.bad', 'urgent'), item.pinned && element('span.tag', 'pinned'), item.areas.length > 0 && element('span.tag', `only ${item.areas.join(', ')}`), item.valid_until_unix_s && validity]
+  const tags = [item.name.endsWith('/') && element('span.tag', `site, ${item.files.toLocaleString('en')} ${item.files === 1 ? 'file' : 'files'}`), !item.has_master && element('span.tag.bad', 'no master copy'), item.urgent && element('span.tag.bad', 'urgent'), item.pinned && element('span.tag', 'pinned'), item.areas.length > 0 && element('span.tag', `only ${item.areas.join(', ')}`), item.valid_until_unix_s && validity]
   const editIt = () => edit(latest.items.find(each => each.name === item.name), latest.nowS)
   return [
     [element('bdi', item.name), ' ', ...tags],
@@ -60,7 +60,7 @@ export async function drawLibrary (view) {
     }
   }
   const query = byId('search').value.slice(0, 200)
-  const library = await call(`api/library?${new URLSearchParams({ q: query, count })}`)
+  const library = await call(`api/library?${new URLSearchParams({ q: query, count, sites: true })}`)
   if (query !== byId('search').value.slice(0, 200)) return
   latest = { items: library.items, nowS: view?.unix_s ?? latest.nowS }
   const more = () => { count = Math.min(1000, 2 * count); drawLibrary() }
@@ -76,7 +76,7 @@ function send (file, parameters, progress) {
     request.open('PUT', `/console/upload?${new URLSearchParams(Object.entries(parameters).filter(([, value]) => value !== null))}`)
     request.setRequestHeader('x-skycache-token', token)
     request.upload.onprogress = event => { progress.value = event.loaded / event.total }
-    request.onload = () => request.status === 200 ? resolve() : reject(new Error(problemIn(request.response)))
+    request.onload = () => request.status === 200 ? resolve(request.response.cautions) : reject(new Error(problemIn(request.response)))
     request.onerror = () => reject(new Error(`${file.name} was cut off. Send it again.`))
     request.send(file)
   })
@@ -89,8 +89,9 @@ byId('upload').addEventListener('submit', async event => {
   const folder = form.elements.folder.value.split('/').map(part => part.trim()).filter(Boolean)
   progress.hidden = !(submit.disabled = true)
   try {
-    for (const file of files) await send(file, { name: [...folder, file.name].join('/'), ...termsIn(form) }, progress)
-    toast(`Published ${files.length === 1 ? files[0].name : `${files.length} files`}.`)
+    const cautions = []
+    for (const file of files) cautions.push(...await send(file, { name: [...folder, file.name].join('/'), ...termsIn(form) }, progress))
+    toast(`Published ${files.length === 1 ? files[0].name : `${files.length} files`}. ${cautions.join('. ')}`.trim())
     form.reset()
     await drawLibrary()
   } catch (error) {

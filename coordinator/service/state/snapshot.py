@@ -13,9 +13,11 @@ from coordinator.settings import CoordinatorSettings
 from skycache.geo.places import LatLon
 from skycache.geo.plane import Point
 from skycache.protocol.envelopes import NodeRole
+from skycache.protocol.manifest import Manifest
 from skycache.protocol.plans import PLANNED_SHARE, Listing
 from skycache.protocol.reports import DEMAND_HALF_LIFE_S, Status
 from skycache.protocol.segments import key_id_of, manifest_bytes, on_disk_bytes
+from skycache.protocol.sites import carrying_order, goes_with_its_site
 
 MOST_REQUESTS_PER_NODE = (
     200_000  # beyond this a node's counts are scaled down, so that a captured one cannot drown the rest
@@ -72,6 +74,18 @@ def has_lapsed(listing: Listing) -> bool:
     return listing.valid_until_unix_s is not None and time.time() > listing.valid_until_unix_s
 
 
+def _sites(listings: list[Listing], items: Mapping[str, Item], catalogue: Catalogue) -> dict[str, list[str]]:
+    sites: dict[str, list[Manifest]] = {}
+    site_of = catalogue.site_finder()
+    for manifest in (each.manifest for each in listings if each.manifest and each.manifest.id in items):
+        if (site := site_of(manifest.name)) and goes_with_its_site(manifest.name, manifest.size_bytes):
+            sites.setdefault(site, []).append(manifest)
+    return {
+        site: [each.id for each in sorted(files, key=lambda each: carrying_order(each.name, each.content_type))]
+        for site, files in sites.items()
+    }
+
+
 class Surveyor:
     def __init__(self, settings: CoordinatorSettings) -> None:
         self.settings = settings
@@ -122,6 +136,7 @@ class Surveyor:
             area: [each.manifest.id for each in named if each.manifest and each.manifest.id in items]
             for area, named in wanted.items()
         }
+        sites = _sites(listings, items, catalogue)
         rates = [
             link.bytes_per_s
             for node in seen
@@ -145,6 +160,8 @@ class Surveyor:
             waiting,
             charts=charts,
             unmastered=self._unmastered(seen, items, now_s),
+            sites=sites,
+            wanted_sites={node.area: [name for name in node.wants if name in sites] for node in seen if node.area},
         )
 
     def _unmastered(self, seen: list[Seen], items: Mapping[str, Item], now_s: float) -> dict[str, int]:

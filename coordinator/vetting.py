@@ -1,0 +1,39 @@
+"""What an operator must hear of a file before residents get it: a guessed encoding, or an archive that cannot open."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from coordinator.upload import Source
+from skycache.config.text import listed
+from skycache.errors import UserError
+from skycache.protocol.content_types import UNREADABLE, declared_charset, decoded
+
+_SAMPLE_BYTES = 64 << 10
+
+
+def _beginning(source: Source) -> bytes:
+    with Path(source.path).open("rb") as file:
+        return file.read(_SAMPLE_BYTES)
+
+
+def vet(sources: Iterable[Source], *, urgent: bool) -> list[str]:
+    """Cautions, one for each encoding that was guessed. Raises UserError. It blocks."""
+    guessed: dict[str, list[Source]] = {}
+    for source in sources:
+        if not (charset := declared_charset(source.manifest.content_type) or "utf-8").startswith("utf"):
+            guessed.setdefault(charset, []).append(source)
+    cautions = []
+    for charset, own in guessed.items():
+        names = listed([source.manifest.name for source in own], 5)
+        if charset == UNREADABLE:
+            cautions.append(f"the encoding of {names} is not known, so phones may garble it; save it as UTF-8")
+            if urgent:
+                raise UserError(cautions[-1])
+        else:
+            words = dict.fromkeys(
+                w for w in re.findall(r"\w+", decoded(_beginning(own[0]), charset)) if not w.isascii()
+            )
+            shown = f", which gives {' '.join(list(words)[:6]):.80}" if words else ""
+            cautions.append(f"{names} will be read as {charset}{shown}; if that is wrong, save it as UTF-8")
+    return cautions
