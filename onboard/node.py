@@ -21,6 +21,7 @@ from onboard.mesh.timetable import Timetable
 from onboard.metrics import Metrics
 from onboard.portal.portal import Portal
 from onboard.portal.shelf import Shelf
+from onboard.serve.archives import Archives
 from onboard.serve.clients import Clients
 from onboard.serve.published import Published
 from onboard.serve.pulled import Pulled
@@ -72,6 +73,7 @@ class Node:
         shelf = Shelf(self.supply, self.editions, self.demand, self.room, self.post)
         self.portal = Portal(shelf, self.editions, self.demand, self.room, self.mounts)
         published = Published(self.supply, self.editions, self.uplink, self.demand, self.room)
+        self.archives = Archives(published, settings.capacity_bytes)
         pulled = Pulled(self.puller, self.supply, self.room, self.demand)
         self.clients = Clients(Router(published, pulled, self.mounts, self.portal), settings.limits, metrics)
         self.api = api("Skycache node", metrics.registry)

@@ -11,7 +11,6 @@ from onboard.zim.memory import Memory
 from onboard.zim.records import MAX_RECORD_BYTES, Record, one_line
 from onboard.zim.titles import MAX_TITLE_LETTERS
 
-_MAX_REMEMBERED_BYTES = 256 << 10
 _MAX_METADATA_LETTERS = {b"Title": 120, b"Description": 400, b"Language": 100, b"Counter": 4000}
 _OLD_NAMESPACES = (b"A", b"I", b"J", b"-")
 _ICONS = (
@@ -39,8 +38,11 @@ class About(NamedTuple):
     description: str
     language: str  # ISO 639-3, with commas between several
     articles: int | None
-    main_path: str | None
     icon: Entry | None
+
+    @property
+    def has_icon(self) -> bool:
+        return self.icon is not None
 
 
 def _entry(directory: Directory, record: Record) -> Entry:
@@ -87,17 +89,16 @@ class Zim:
         self._blocks = Blocks(memory, archive_id, size_bytes, read)
 
     async def about(self) -> About:
-        key = (self._id, "about")
-        about: About | None = self._answers.get(key)
-        if not about:
-            directory = await Directory.open(self._blocks)
-            title, description, language, counter = [await _metadata(directory, name) for name in _MAX_METADATA_LETTERS]
-            articles = sum(map(int, _PAGES_COUNTED.findall(counter))) or None
-            main = await _main_page(directory)
-            main_path = _entry(directory, main).path if main else None
-            about = About(title, description, language, articles, main_path, await _icon(directory))
-            self._answers.put(key, about, 4 * len(repr(about)))
-        return about
+        directory = await Directory.open(self._blocks)
+        title, description, language, counter = [await _metadata(directory, name) for name in _MAX_METADATA_LETTERS]
+        articles = sum(map(int, _PAGES_COUNTED.findall(counter))) or None
+        return About(title, description, language, articles, await _icon(directory))
+
+    async def main_path(self) -> str | None:
+        """The first article's, if it names no main page."""
+        directory = await Directory.open(self._blocks)
+        main = await _main_page(directory)
+        return _entry(directory, main).path if main else None
 
     async def find(self, path: str) -> Entry | None:
         """Redirects are followed, so the entry's path may be another."""
@@ -127,15 +128,10 @@ class Zim:
         if blob.length > MAX_WHOLE_BYTES:
             return blob
         content = await blob.read(0, blob.length)
-        if blob.length <= _MAX_REMEMBERED_BYTES:  # popular pages lie in more clusters than could be kept
-            self._answers.put(key, content, blob.length)
+        self._answers.put(key, content, blob.length)  # popular pages lie in more clusters than could be kept
         return content
 
     async def search(self, query: str, start: int, count: int) -> list[Entry]:
         """Articles by their own titles and their redirects', the best first. An empty query lists them in order."""
         directory = await Directory.open(self._blocks)
         return [_entry(directory, record) for record in await search.search(directory, query, start, count)]
-
-    async def searches_only_beginnings(self) -> bool:
-        """Whether it has too many titles to index. Then a query must be how a title begins, in all but case."""
-        return await search.index(await Directory.open(self._blocks)) is None

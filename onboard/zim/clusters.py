@@ -1,6 +1,5 @@
 """The contents of entries. A cluster is a byte that names its compression, then a table of offsets and the blobs."""
 
-from collections.abc import AsyncIterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from onboard.zim.directory import Directory
 from onboard.zim.unpacker import MAX_CLUSTER_BYTES, PIECE_BYTES, USUAL_CLUSTER_BYTES, XZ, ZSTD, Unpacker
 from skycache.protocol.zim_header import Damaged, malformed
 
-MAX_WHOLE_BYTES = 1 << 20
+MAX_WHOLE_BYTES = 256 << 10  # what a slow phone may hold in memory
 _UNCOMPRESSED, _EXTENDED = (0, 1), 0x10
 _ABANDONED = {2: "zlib", 3: "bzip2"}
 _READ_BYTES = 256 << 10
@@ -145,9 +144,3 @@ class Stream:
 
     async def read(self, offset: int, length: int) -> bytes:
         return await self.cluster.read(self.start + offset, max(0, min(length, self.length - offset)))
-
-    async def pieces(self, offset: int = 0, length: int | None = None) -> AsyncIterator[bytes]:
-        """It holds nothing between pieces, so it may be left unfinished. It may raise Damaged midway."""
-        end = self.length if length is None else min(offset + length, self.length)
-        for start in range(offset, end, 2 * PIECE_BYTES):
-            yield await self.read(start, min(2 * PIECE_BYTES, end - start))

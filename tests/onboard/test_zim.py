@@ -48,7 +48,7 @@ class Archive(Zim):
         if isinstance(content, Extent):
             assert content.offset + content.length <= len(self.data)
             return self.data[content.offset :][: content.length]
-        return b"".join([piece async for piece in content.pieces()]) if isinstance(content, Stream) else content
+        return await content.read(0, content.length) if isinstance(content, Stream) else content
 
     async def titles(self, query, start=0, count=20):
         return [entry.title for entry in await self.search(query, start, count)]
@@ -131,7 +131,7 @@ async def test_a_real_archive_has_a_title_an_icon_and_articles(shared, layout):
     archive = Archive((shared / f"zim/wikibooks-{layout}-layout.zim").read_bytes())
     about = await archive.about()
     assert (about.title, about.language) == ("Wikibooks", "bel")
-    assert about.main_path.removeprefix("A/") == "Першая_старонка.html"
+    assert (await archive.main_path()).removeprefix("A/") == "Першая_старонка.html"
     assert (await archive.get(about.icon.path)).startswith(b"\x89PNG")
     assert (await archive.titles("урок ІТАЛЬЯНСКАЯ"))[:2] == ["Італьянская мова/Урок 1", "Італьянская мова/Урок 2"]
 
@@ -161,11 +161,13 @@ async def test_what_an_archive_says_of_itself_is_bounded_and_may_be_absent(writt
     entries = site(layout)
     archive = Archive(written(entries, layout=layout, main=entries[0].path, title="Two\r\nlines " + "x" * MIB))
     about = await archive.about()
-    assert (about.title, about.articles, about.main_path) == ("Two lines " + "x" * 110, len(TITLES), entries[0].path)
+    assert (about.title, about.articles) == ("Two lines " + "x" * 110, len(TITLES))
+    assert await archive.main_path() == entries[0].path
     assert await archive.get(about.icon.path) == ICON
-    bare = await Archive(written(entries, layout=layout, title="", icon=None)).about()
-    assert (bare.title, bare.icon, bare.main_path.removeprefix("A/")) == ("", None, "Backwaters")
-    assert (await Archive(written([], layout=layout)).about()).main_path is None
+    bare = Archive(written(entries, layout=layout, title="", icon=None))
+    about = await bare.about()
+    assert (about.title, about.has_icon, (await bare.main_path()).removeprefix("A/")) == ("", False, "Backwaters")
+    assert await Archive(written([], layout=layout)).main_path() is None
 
 
 async def test_a_content_type_cannot_add_a_header(written):
@@ -198,7 +200,6 @@ async def test_titles_are_found_as_people_type_them(written, layout, title_lists
     assert await archive.titles("water", 1, 2) == found["WATER"][1:3]
     assert await archive.titles("", 0, 3) == ["Água potável", "Backwaters", "Battle of Hastings"]
     assert sorted(await archive.titles("")) == sorted(TITLES)
-    assert not await archive.searches_only_beginnings()
 
 
 @TITLE_LISTS
@@ -206,7 +207,6 @@ async def test_titles_are_found_as_people_type_them(written, layout, title_lists
 async def test_too_many_titles_are_searched_by_their_beginnings(written, monkeypatch, layout, title_lists, limit):
     monkeypatch.setattr(search, limit, 5)
     archive = Archive(written(site(layout), layout=layout, title_lists=title_lists))
-    assert await archive.searches_only_beginnings()
     found = {
         "water": ["Water", "Waterborne disease"],
         "battle OF hast": ["Battle of Hastings"],
@@ -253,7 +253,7 @@ async def test_readers_of_a_cluster_share_one_unpacking(written, unpackers):
 
 
 async def test_a_crowd_in_many_clusters_stays_within_the_budget(written):
-    items = [Item(f"p{number}", bytes([number]) * 900_000) for number in range(60)]
+    items = [Item(f"p{number}", bytes([number]) * 250_000) for number in range(200)]
     data, memory = written(items), Memory()
 
     async def is_right(item):
@@ -290,12 +290,12 @@ async def test_a_large_compressed_entry_is_streamed(written, unpackers, compress
     archive = Archive(written([Item("large", large)], compression=compression))
     stream, offset = await archive.content(await archive.find("large")), 0
     with allocating_under(14 * MIB):
-        async for piece in stream.pieces():
+        while piece := await stream.read(offset, 128 << 10):
             assert piece == large[offset : offset + len(piece)]
             offset += len(piece)
     assert (offset, stream.length, len(unpackers)) == (len(large), len(large), 1)
     for start in (7_000_001, 5):
-        assert b"".join([piece async for piece in stream.pieces(start, 300_000)]) == large[start : start + 300_000]
+        assert await stream.read(start, 300_000) == large[start : start + 300_000]
 
 
 def zstd_frame(*blocks, window_log=20):
@@ -374,7 +374,14 @@ async def test_damage_to_any_byte_gives_an_answer_or_a_refusal(written, monkeypa
         monkeypatch.setattr(search, "MAX_INDEXED_ENTRIES", dice.choice([0, 100]))
         damage = dice.choice([b"\0", b"\xff", b"\xff" * 4, bytes([data[offset] ^ 1 << dice.randrange(8)])])
         archive = Archive(patched(data, offset, damage), memory, str(offset))
-        for ask, *arguments in [(archive.about,), (archive.get, "A/b"), (archive.get, "I/c"), (archive.titles, "o")]:
+        asks = [
+            (archive.about,),
+            (archive.main_path,),
+            (archive.get, "A/b"),
+            (archive.get, "I/c"),
+            (archive.titles, "o"),
+        ]
+        for ask, *arguments in asks:
             try:
                 await ask(*arguments)
             except Damaged:
