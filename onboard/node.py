@@ -19,6 +19,7 @@ from onboard.mesh.peers import Peers
 from onboard.mesh.post import PostOffice
 from onboard.mesh.timetable import Timetable
 from onboard.metrics import Metrics
+from onboard.portal.cautions import translation_cautions
 from onboard.portal.portal import Portal
 from onboard.portal.shelf import Shelf
 from onboard.serve.archives import Archives
@@ -99,6 +100,8 @@ class Node:
         self.settings = settings
         self.mounts.set(origin for origin in self._origins if origin.settings in settings.origin)
         self.uplink.settings, self.portal.settings = settings.uplink, settings.portal
+        for text in translation_cautions(settings.portal):
+            log.warning("%s", text)
         self.room.tolerable_delay_s = settings.tolerable_delay_s
         self.metrics.user_limit.set(settings.user_limit)
         # A connection takes two descriptors, and one more for its file or its origin.

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 import aiohttp
 
+from onboard.portal.cautions import translation_cautions
 from onboard.store.disk import Disk
 from skycache.config.address import Address, listen
 from skycache.config.units import format_size
@@ -91,6 +92,9 @@ def check_this_machine(settings: NodeSettings) -> Iterator[Finding]:
             yield Finding("library", "ok", str(settings.library))
         except UserError as error:
             yield Finding("library", "fail", str(error))
+    if settings.portal.translations:
+        findings = [Finding("languages", "warn", text) for text in translation_cautions(settings.portal)]
+        yield from findings or [Finding("languages", "ok", "every string is translated")]
     if time.time() < PLAUSIBLE_UNIX_S:
         yield Finding(
             "clock",

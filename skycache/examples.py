@@ -1,4 +1,4 @@
-"""Write out the systemd units, access-point examples, alert rules, dashboard and an example mission."""
+"""Write out the systemd units, access-point examples, alert rules, dashboard, an example mission and portal.pot."""
 
 import argparse
 import shutil

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, field_validator, mo
 from skycache.config.address import Address
 from skycache.config.ageing import Ageing
 from skycache.config.connection import Connection
+from skycache.config.language_codes import lack_of, language_code
 from skycache.config.settings import (
     Duration,
     HttpUrl,
@@ -26,7 +27,7 @@ from skycache.geo.flight_limits import FlightLimits
 DEFAULT_DATA = Path("skycache-data")
 URL_CHARACTERS = "/%:@!$&'()*+,;=[]"
 
-Language = Literal["en", "es", "fr", "ar"]
+Language = Annotated[str, PlainValidator(language_code)]
 PolicyName = Literal[
     "hits",
     "bytes",
@@ -96,6 +97,14 @@ class PortalSettings(Section):
     title: str = Field("Skycache", min_length=1, max_length=80)
     address: str | None = Field(None, pattern=r"^[A-Za-z0-9.:\[\]-]{1,80}$")  # what to type; else the node's IP
     language: Language = "en"  # for a phone whose own is not offered
+    translations: LocalPaths = ()  # .po files, or folders of them
+
+    @model_validator(mode="after")
+    def _speaks_its_language(self) -> Self:
+        """With translations it cannot be told here, and a bad one must not stop the node."""
+        if not self.translations and (problem := lack_of(self.language, ())):
+            raise ValueError(problem)
+        return self
 
 
 class FlightSettings(FlightLimits):

@@ -19,6 +19,9 @@ install -D -m 644 "$units/skycache-sysusers.conf" /etc/sysusers.d/skycache.conf
 systemd-sysusers
 install -D -m 640 -g "$user" "$member/$kind.toml" "/etc/skycache/$kind.toml"
 install -m 600 "$member/$kind.key" "/etc/skycache/$kind.key"
+for file in "$member"/languages/*.po "$member/terrain.tif"; do
+    [ ! -f "$file" ] || install -D -m 644 "$file" "/etc/skycache/${file#"$member"/}"
+done
 install -m 644 "$units/skycache-$kind.service" /etc/systemd/system/
 systemctl daemon-reload
 systemctl enable "skycache-$kind"

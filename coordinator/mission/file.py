@@ -12,6 +12,7 @@ from coordinator.settings import Area, Flight, Radio
 from skycache.config.address import DEFAULT_COORDINATOR_PORT, Address
 from skycache.config.cautions import gathering
 from skycache.config.connection import Connection
+from skycache.config.language_codes import lack_of
 from skycache.config.settings import (
     Duration,
     LocalPath,
@@ -26,6 +27,7 @@ from skycache.config.settings import (
     read_table,
     validated,
 )
+from skycache.config.translations import Translation, files_in, read_translations
 from skycache.errors import UserError
 from skycache.geo.fence import Zone
 from skycache.geo.flight_limits import FlightLimits
@@ -124,9 +126,14 @@ class Mission(SettingsFile):
     flight: Flight | None = None
     node: tuple[MissionNode, ...] = Field(min_length=1, max_length=2000)
     _input_warnings: tuple[str, ...] = PrivateAttr(())
+    _translations: tuple[Translation, ...] = PrivateAttr(())
+
+    def translations(self) -> tuple[Translation, ...]:
+        """From the .po files beside it."""
+        return self._translations
 
     def input_warnings(self) -> list[str]:
-        """What was guessed or left out in reading its communities and its fence."""
+        """What was guessed or left out in reading its communities, its fence and its translations."""
         return list(self._input_warnings)
 
     @property
@@ -202,6 +209,7 @@ def read_mission(path: Path, *, quiet: bool = False) -> Mission:
 
 def _read(path: Path) -> Mission:
     mission = validated(Mission, read_table(path), path, {})
+    mission._translations = tuple(read_translations(files_in(path.parent)))
     places = [(place_in(path, ("community", at)), each) for at, each in enumerate(mission.community)]
     for where, row in read_communities(mission.communities) if mission.communities else ():
         places.append((where, validated(Community, row, None, {(key,): where for key in row})))
@@ -236,7 +244,7 @@ def _checked(node: MissionNode, at: int, path: Path, mission: Mission, communiti
     if node.autopilot and not mission.flight:
         raise refuse("autopilot", "an aircraft needs a fence; add a [flight] table that names one")
     if node.settings:
-        _check_settings(node, at, path, mission.flight)
+        _check_settings(node, at, path, mission)
     if other := next((other for other in mission.node[:at] if other.fleet_address == node.fleet_address), None):
         raise refuse("address", f"{node.name} has the same address and fleet_port as {other.name}; change one")
     if node.home:
@@ -250,12 +258,16 @@ def _checked(node: MissionNode, at: int, path: Path, mission: Mission, communiti
     return node.model_copy(update={"community": node.community and communities[node.community.casefold()]})
 
 
-def _check_settings(node: MissionNode, at: int, path: Path, flight: Flight | None) -> None:
+def _check_settings(node: MissionNode, at: int, path: Path, mission: Mission) -> None:
     """Now, and not when the node first starts in the field."""
     given: dict[str, Any] = {"key": "node.key"}
-    if node.autopilot and flight:
+    if files := tuple(each.path.absolute() for each in mission.translations()):
+        given["portal"] = {"translations": files}
+    if node.autopilot and (flight := mission.flight):
         given["flight"] = {
             "connection": node.autopilot,
             **flight.model_dump(by_alias=True, include=set(FlightLimits.model_fields)),
         }
-    validated(NodeSettings, merged(given, node.settings), path, {}, under=("node", at, "settings"))
+    portal = validated(NodeSettings, merged(given, node.settings), path, {}, under=("node", at, "settings")).portal
+    if portal.translations == files and (problem := lack_of(portal.language, (t.code for t in mission.translations()))):
+        raise UserError(f"{place_in(path, ('node', at, 'settings', 'portal', 'language'))}: {problem}")

@@ -26,6 +26,7 @@ from skycache.protocol.keys import COORDINATOR, Identity, write_private
 Table = dict[str, Any]
 
 TERRAIN = "terrain.tif"
+LANGUAGES = "languages"
 
 
 def _table(model: BaseModel, only: set[str] | None = None) -> Table:
@@ -47,6 +48,11 @@ def _coordinators(mission: Mission, *, by_uplink: bool = False) -> list[str]:
         for host in (own.address, own.standby_address, by_uplink and own.uplink_address)
         if host
     ]
+
+
+def _translation_files(mission: Mission) -> dict[str, bytes]:
+    """By their paths in a node's folder."""
+    return {f"{LANGUAGES}/{each.code}.po": each.data for each in mission.translations()}
 
 
 def node_table(mission: Mission, node: MissionNode) -> Table:
@@ -72,6 +78,8 @@ def node_table(mission: Mission, node: MissionNode) -> Table:
         "uplink": {"enabled": node.uplink},
         "portal": {"title": mission.name},
     }
+    if mission.translations():
+        table["portal"]["translations"] = list(_translation_files(mission))
     if node.library:
         table["library"] = node.library
     if node.autopilot and mission.flight:
@@ -163,6 +171,15 @@ def _hand_out(terrain: Terrain | None, mission: Mission, out: Path) -> None:
             path.unlink(missing_ok=True)
 
 
+def _hand_out_translations(mission: Mission, folder: Path) -> None:
+    files = {folder / name: data for name, data in _translation_files(mission).items()}
+    for withdrawn in {*(folder / LANGUAGES).glob("*.po")} - files.keys():
+        withdrawn.unlink()
+    for path, data in files.items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(data)
+
+
 def provision(mission: Mission, out: Path) -> dict[str, Path]:
     """Each member's settings file, by its name."""
     terrain = terrain_of(mission)
@@ -174,6 +191,8 @@ def provision(mission: Mission, out: Path) -> dict[str, Path]:
             {node.name: node.role for node in mission.node},
         )
         _hand_out(terrain, mission, out)
+        for node in mission.node:
+            _hand_out_translations(mission, out / node.name)
         operator = {"format": FORMAT, "key": "operator.key", "coordinator": _coordinators(mission)}
         return {
             COORDINATOR: write_table(out / COORDINATOR / "coordinator.toml", coordinator_table(mission)),
