@@ -12,7 +12,7 @@ from fastapi.responses import HTMLResponse, JSONResponse, RedirectResponse
 from starlette.exceptions import HTTPException
 
 from onboard.clock import now_s
-from onboard.portal.language import LANGUAGES, preferred, templates
+from onboard.portal.language import Languages
 from onboard.portal.shelf import Folder, Item
 from skycache.protocol.manifest import canonical_name
 from skycache.protocol.reports import Want
@@ -58,6 +58,7 @@ def _name(text: str) -> str:
 class Pages:
     def __init__(self, portal: "Portal") -> None:
         self._portal, self._shelf = portal, portal.shelf
+        self._languages = Languages(portal.settings)
         self.app = app = FastAPI(openapi_url=None, redirect_slashes=False)
         for path in ("/", "/_sky", "/_sky/"):
             app.get(path)(self.home)
@@ -74,18 +75,21 @@ class Pages:
 
     def _render(self, request: Request, template: str, status: int = 200, **values: object) -> Response:
         chosen = parse_qs(request.url.query).get("lang", [""])[0] if "lang=" in request.url.query else ""
-        language = next(
-            (code for code in (chosen, request.cookies.get("skycache_language")) if code in LANGUAGES), None
-        )
         settings, resident = self._portal.settings, request.state.request
-        language = language or preferred(request.headers.get("accept-language", ""), settings.language)
+        if self._languages.settings is not settings:  # a reload: even if they are equal, the files may have changed
+            self._languages = Languages(settings)
+        languages = self._languages
+        language = next(
+            (code for code in (chosen, request.cookies.get("skycache_language")) if code in languages.offered), None
+        )
+        language = language or languages.preferred(request.headers.get("accept-language", ""))
         common = {
             "title": settings.title,
             "area": self._shelf.area,
             "address": self._portal.address(resident),
             "query": "",
         }
-        html = templates(language).get_template(template).render(common | values)
+        html = languages.templates(language).get_template(template).render(common | values)
         response = HTMLResponse(html, status, _HEADERS | {"content-language": language})
         if (
             chosen == language
