@@ -49,7 +49,7 @@ class Member:
         self._links: dict[tuple[str, bool | None], tuple[Link, asyncio.Task[None]]] = {}
         self._errands = Errands(node.supply, node.puller.versions, node.mounts)
         self._pages = PlanPages(node.holdings, post, post.catalogue)
-        self._loader = Loader(node.supply, node.editions, self._errands, node.demand, post, self._pages)
+        self._loader = Loader(node.supply, node.editions, self._errands, node.demand, node.wholes, post, self._pages)
         self._custodian = Custodian(node.store, node.editions, post, node.peers, self._pages)
         self.reporter = Reporter(post, node.demand, self.status)
         routes = PeerRoutes(node.supply, node.puller, node.mounts, node.uplink, post, node.wall)

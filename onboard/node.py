@@ -15,18 +15,22 @@ from onboard.fetch.puller import Puller
 from onboard.fetch.supply import Supply
 from onboard.fetch.uplink import Spending, Uplink
 from onboard.mesh.demand import DemandBook
+from onboard.mesh.directory import Directory
 from onboard.mesh.peers import Peers
 from onboard.mesh.post import PostOffice
 from onboard.mesh.timetable import Timetable
+from onboard.mesh.whole_sites import WholeSites
 from onboard.metrics import Metrics
 from onboard.portal.cautions import translation_cautions
 from onboard.portal.portal import Portal
 from onboard.portal.shelf import Shelf
 from onboard.serve.archives import Archives
 from onboard.serve.clients import Clients
+from onboard.serve.contents import Contents
 from onboard.serve.published import Published
 from onboard.serve.pulled import Pulled
 from onboard.serve.router import Router
+from onboard.serve.sites import Sites
 from onboard.serve.waiting import WaitingRoom
 from onboard.store.holdings import Holdings
 from onboard.store.ledger import Ledger
@@ -71,12 +75,16 @@ class Node:
         )
         self.post = PostOffice(identity, store, self.wall, self.editions.catalogue) if identity else None
         self.room = WaitingRoom(Timetable(self.peers, self.post), self.peers, self.demand, metrics)
-        shelf = Shelf(self.supply, self.editions, self.demand, self.room, self.post)
-        self.portal = Portal(shelf, self.editions, self.demand, self.room, self.mounts)
         published = Published(self.supply, self.editions, self.uplink, self.demand, self.room)
-        self.archives = Archives(published, settings.capacity_bytes)
+        self.directory = Directory(self.editions, self.holdings.library)
+        self.wholes, archives = WholeSites(self.directory, self.holdings), Archives(published, settings.capacity_bytes)
+        shelf = Shelf(self.supply, self.editions, self.directory, self.wholes, archives, self.room, self.post)
+        self.portal = Portal(
+            shelf, self.editions, Contents(published), self.wholes, archives, self.demand, self.room, self.mounts
+        )
         pulled = Pulled(self.puller, self.supply, self.room, self.demand)
-        self.clients = Clients(Router(published, pulled, self.mounts, self.portal), settings.limits, metrics)
+        router = Router(Sites(published, self.directory, self.portal), pulled, self.mounts, self.portal)
+        self.clients = Clients(router, settings.limits, metrics)
         self.api = api("Skycache node", metrics.registry)
         self.api.add_middleware(Guard, mailbag=self.post.mailbag if self.post else None, clock_s=now_s)
         self.planned_bytes: Callable[[], int] = int
@@ -113,6 +121,7 @@ class Node:
     async def serve(self, users: socket.socket, fleet: socket.socket, stop: asyncio.Event) -> None:
         for work in (self.holdings.library.keep_current, self.clients.keep_sweeping, self._keep_house):
             self.tasks.keep_up(work)
+        self.tasks.keep_up(self.directory.keep_filing)
         for upkeep in (keep_tidy, keep_scrubbing, keep_calling_the_roll):
             self.tasks.keep_up(partial(upkeep, self.store))
         await asyncio.gather(serve(self.api, fleet, stop), serve(self.api, users, stop, self.clients.protocol))

@@ -31,9 +31,10 @@ _BULK_ENVELOPES = 200  # after a commit of so many, more are likely to follow...
 _BULK_S = 10  # ...so the next waits this long for them
 _RETURN_S = 30
 _PRAGMAS = "journal_mode=WAL", "synchronous=FULL", "wal_autocheckpoint=256", "journal_size_limit=1048576"
-# It filed withdrawals and voids with the catalogue.
+# It filed withdrawals and voids with the catalogue, and kept names in the order of their bytes.
 _FROM_FORMAT_1 = """UPDATE envelopes SET topic = 'withdrawn'
-    WHERE topic = 'catalogue' AND (slot LIKE 'plan/%' OR instr(body, ',"manifest":null'));"""
+    WHERE topic = 'catalogue' AND (slot LIKE 'plan/%' OR instr(body, ',"manifest":null'));
+    DROP TABLE IF EXISTS names;"""
 
 
 def _pass_on(news: list[Callable[[], object]]) -> None:

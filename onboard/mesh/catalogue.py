@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -41,6 +41,10 @@ def _opened(held: Held | None) -> Line | None:
     return None
 
 
+def _listings_in(archive: Archive) -> Iterator[Held]:
+    yield from archive.under("listing/")  # only once it is asked
+
+
 def line_in(archive: Archive, key: str) -> Line | None:
     return _opened(archive.at(f"listing/{key}"))
 
@@ -62,7 +66,8 @@ class Catalogue:
 
     def _attach(self, archive: Archive) -> None:
         assert self.archivist
-        names.prepare(archive.database)
+        lines = map(_opened, _listings_in(archive))
+        names.prepare(archive.database, (line.listing for line in lines if line))
         archive.on_change.append(partial(self._came, archive))
         archive.on_removal.append(partial(self._went, archive))
         self.is_levelled = names.is_levelled(archive.database)

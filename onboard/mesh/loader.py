@@ -14,6 +14,7 @@ from onboard.mesh.errands import Errands
 from onboard.mesh.load import Wish, arrange, can_be_in_time
 from onboard.mesh.plan_pages import PlanPages, Sheet
 from onboard.mesh.post import PostOffice
+from onboard.mesh.whole_sites import WholeSites, is_for_a_site
 from onboard.store.records import Record
 from skycache.protocol.archive import Archive
 from skycache.protocol.manifest import Manifest
@@ -46,6 +47,7 @@ class Loader:
         editions: Editions,
         errands: Errands,
         demand: DemandBook,
+        wholes: WholeSites,
         post: PostOffice,
         pages: PlanPages,
     ) -> None:
@@ -55,6 +57,7 @@ class Loader:
         self.unlisted: list[str] = []  # the keys of those at the head of the plan whose listings have yet to come
         self._holdings, self._store, self._peers = supply.holdings, supply.store, supply.peers
         self._editions, self._errands, self._demand, self._post, self._pages = editions, errands, demand, post, pages
+        self._wholes = wholes
         self._lines: Mapping[str, Line] = {}
         self._records: dict[str, Record] = {}
         self._keys: set[str] = set()
@@ -88,6 +91,7 @@ class Loader:
             self._pages.changes,
         )
         sheets, stop = list(self._pages.sheets.values()), self._next_stop()
+        wants = await self._wholes.file_by_file(wants)
         urgent = await self._post.archivist.run(_newest_urgent)
         planned = (*plan.legs.get(stop or "", ()), *plan.holdings[:PAGE_ITEMS])
         self._keys = {*urgent, *(key_id(want.name) for want in wants), *(key_id_of(each) for each, _ in planned)}
@@ -99,7 +103,12 @@ class Loader:
 
     async def _strike_off_filled_wants(self) -> None:
         self._demand.forget_old(now_s())
-        keys = {name: key_id(name) for name, wanted in self._demand.wanted.items() if not wanted.want.pulled}
+        sites = [name for name, wanted in self._demand.wanted.items() if is_for_a_site(wanted.want)]
+        for site in sites:
+            if not (await self._wholes.survey(site)).lacking:
+                self._demand.forget(site)
+        files = (name for name, wanted in self._demand.wanted.items() if not wanted.want.pulled)
+        keys = {name: key_id(name) for name in files if not name.endswith("/")}
         is_known = bool(self._post.plan) and not self._peers.are_catching_up
         lines = await self._editions.catalogue.lines(keys.values(), remember=True)
         for name, wanted in list(self._demand.wanted.items()):

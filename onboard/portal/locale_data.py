@@ -57,3 +57,8 @@ def ago(age_s: float, locale: Locale) -> str:
     age = timedelta(seconds=-min(max(age_s, 60), 1e10))
     text = dates.format_timedelta(age, threshold=1, add_direction=True, locale=locale)
     return text if text and not text.startswith("-") else ago(age_s, ENGLISH)  # CLDR's stopgap is "-5 min"
+
+
+def language_name(tag: str) -> str | None:
+    """In that language, if the tag is the code of one."""
+    return own_name(code) if (code := parse_code(tag)) else None

@@ -2,29 +2,50 @@
 
 import asyncio
 import importlib
-from dataclasses import replace
-from urllib.parse import quote
+import socket
+from typing import TYPE_CHECKING
 
 from onboard.fetch.editions import Editions
 from onboard.fetch.mounts import Mounts
 from onboard.mesh.demand import DemandBook
+from onboard.mesh.whole_sites import WholeSites
 from onboard.portal.probes import Probes
 from onboard.portal.shelf import Shelf
-from onboard.serve.bridge import bridge
-from onboard.serve.messages import Handler, Request, Response, plain
+from onboard.serve.archives import Archives
+from onboard.serve.contents import Content, Contents
+from onboard.serve.messages import Request, Response
 from onboard.serve.waiting import WaitingRoom
 from skycache.node_settings import PortalSettings
+
+if TYPE_CHECKING:
+    from onboard.portal.pages import Pages
 
 PORTAL = "/_sky/"
 
 
 class Portal:
-    def __init__(self, shelf: Shelf, editions: Editions, demand: DemandBook, room: WaitingRoom, mounts: Mounts) -> None:
+    def __init__(
+        self,
+        shelf: Shelf,
+        editions: Editions,
+        contents: Contents,
+        wholes: WholeSites,
+        archives: Archives,
+        demand: DemandBook,
+        room: WaitingRoom,
+        mounts: Mounts,
+    ) -> None:
         self.settings = PortalSettings()
-        self.shelf, self.demand, self.room = shelf, demand, room
+        self.shelf, self.contents, self.wholes, self.archives = shelf, contents, wholes, archives
+        self.demand, self.room = demand, room
         self.probes = Probes(self.home_url)
         self._editions, self._mounts = editions, mounts
-        self._pages: Handler | None = None
+        self._pages: Pages | None = None
+        self._machine = socket.gethostname()
+
+    @property
+    def own_names(self) -> tuple[str, str]:
+        return self.settings.address or "", self._machine
 
     def address(self, request: Request) -> str:
         """What to type into a browser."""
@@ -45,32 +66,21 @@ class Portal:
     async def was_published(self, name: str) -> bool:
         return await self._editions.catalogue.named(name) is not None
 
-    async def answer(self, request: Request) -> Response:
+    async def _loaded(self) -> "Pages":
         if self._pages is None:  # a node that only caches is spared the memory of templates and locales
-            pages = await asyncio.to_thread(importlib.import_module, "onboard.portal.pages")
-            self._pages = self._pages or bridge(pages.Pages(self).app)
-        await self.shelf.refresh()
-        return await self._pages(request)
+            module = await asyncio.to_thread(importlib.import_module, "onboard.portal.pages")
+            self._pages = self._pages or module.Pages(self)
+        assert self._pages
+        return self._pages
 
-    async def lead_to_folder(self, request: Request, name: str) -> Response | None:
-        """A site's folder needs its closing slash, or its links would break. Any other folder is listed."""
-        await self.shelf.refresh()
-        folder = name if not name or name.endswith("/") else f"{name}/"
-        if not await self.shelf.has_folder(folder):
-            return None
-        is_site = folder != name and await self.shelf.item(f"{folder}index.html")
-        return plain(
-            302,
-            "This is a folder.",
-            ("location", f"/library/{quote(folder)}" if is_site else f"{PORTAL}browse/{quote(folder)}"),
-        )
+    async def answer(self, request: Request) -> Response:
+        return await (await self._loaded()).handle(request)
 
-    async def explain(self, request: Request, name: str, refusal: Response) -> Response:
+    async def explain(self, request: Request, refusal: Response) -> Response:
         """The same refusal, as a page in the resident's language."""
-        page = await self.answer(replace(request, target=f"{PORTAL}item/{quote(name)}"))
-        if page.status == 404:
-            return refusal
-        kept = b"".join(
-            line for line in refusal.head.splitlines(True) if line.startswith((b"retry-after", b"cache-status"))
-        )
-        return replace(page, status=refusal.status, head=page.head + kept, source=refusal.source)
+        return (await self._loaded()).screens.refusal(request, refusal)
+
+    async def show_text(self, request: Request, name: str, content: Content) -> Response:
+        response = (await self._loaded()).screens.text(request, name, content.text)
+        response.source = content.source
+        return response

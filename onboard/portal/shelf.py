@@ -1,92 +1,44 @@
-"""The catalogue as a resident browses it: folders, search, and whether each item is here."""
+"""The catalogue as a resident browses it: folders, search, and whether each thing is here."""
 
 import asyncio
-import bisect
-import heapq
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, groupby, islice
-from typing import Literal, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
 
 from onboard.clock import now_s
 from onboard.fetch.editions import Editions
 from onboard.fetch.supply import Supply
-from onboard.mesh.catalogue import Line, line_in
-from onboard.mesh.demand import DemandBook
-from onboard.mesh.names import Names, after, folded
+from onboard.mesh.catalogue import Line
+from onboard.mesh.directory import Directory
+from onboard.mesh.names import Names, words_in
 from onboard.mesh.post import PostOffice
+from onboard.mesh.whole_sites import WholeSites
+from onboard.portal.rows import Book, Folder, Item, Site, State, Tiles, found_by, in_folder, tiles_in
+from onboard.rules.reading import subtitle_tag
+from onboard.rules.words import folded
+from onboard.serve.archives import Archives
 from onboard.serve.waiting import WaitingRoom
-from skycache.config.text import encoding_of
-from skycache.protocol.archive import Archive
-from skycache.protocol.content_types import content_type_of
-from skycache.protocol.manifest import Manifest
-from skycache.protocol.segments import key_id
+from skycache.protocol.content_types import ZIM, content_type_of, corrected
+from skycache.protocol.segments import key_id, mask_of
 
-NOTICE_CHARACTERS = 400
-_NOTICE_BYTES = 64 << 10
-
-T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Item:
-    name: str
-    size_bytes: int
-    content_type: str
-    state: Literal["here", "coming", "askable"]
-    due_s: float | None = None
-    age_s: float | None = None
-    urgent: bool = False
-    may_be_out_of_date: bool = False
-    text: str = ""
-
-
-class Folder(NamedTuple):
-    name: str
-    files: int
-    is_site: bool
-
-
-class _Shelves:
-    """The catalogue's names, and those of the node's own library that it does not list. It blocks."""
-
-    def __init__(self, listed: Names, own: list[str], keys: list[str]) -> None:
-        self.listed, self._own, self._keys = listed, own, keys
-
-    def _own_under(self, folder: str) -> list[str]:
-        return self._own[bisect.bisect_left(self._own, folder) : bisect.bisect_left(self._own, after(folder))]
-
-    def search(self, query: str) -> Iterator[str]:
-        words = folded(query).split() or [query]
-        pairs = zip(self._own, self._keys, strict=True)
-        own = (name for name, key in pairs if all(word in key or word in name for word in words))
-        return heapq.merge(own, self.listed.matching(words))
-
-    def has_folder(self, folder: str) -> bool:
-        return bool(self._own_under(folder) or next(self.listed.under(folder), None))
-
-    def _folder(self, path: str) -> Folder:
-        own, index = self._own_under(path), f"{path}index.html"
-        return Folder(path[:-1], len(own) + self.listed.count(path), index in own or self.listed.has(index))
-
-    def browse(self, folder: str) -> Iterator[Folder | str]:
-        own, depth = self._own_under(folder), folder.count("/")
-        deeper = (name[: name.index("/", len(folder)) + 1] for name in own if name.count("/") > depth)
-        folders = (self._folder(path) for path, _ in groupby(heapq.merge(deeper, self.listed.folders(folder))))
-        return chain(
-            folders, heapq.merge((name for name in own if name.count("/") == depth), self.listed.files(folder))
-        )
+_MOST_BOOKS = 64  # that a search looks into
+_MOST_SUBTITLES = 30
 
 
 class Shelf:
     def __init__(
-        self, supply: Supply, editions: Editions, demand: DemandBook, room: WaitingRoom, post: PostOffice | None
+        self,
+        supply: Supply,
+        editions: Editions,
+        directory: Directory,
+        wholes: WholeSites,
+        archives: Archives,
+        room: WaitingRoom,
+        post: PostOffice | None,
     ) -> None:
-        self._supply, self._editions, self._demand, self._room, self._post = supply, editions, demand, room, post
-        self._library, self._catalogue = supply.holdings.library, editions.catalogue
-        self._own: tuple[list[str], list[str]] = [], []  # with what search looks in
-        self._basis: object = None
-        self._turn = asyncio.Lock()
+        self._supply, self._editions, self._directory, self._wholes = supply, editions, directory, wholes
+        self._archives, self._room, self._post = archives, room, post
 
     @property
     def area(self) -> str | None:
@@ -96,56 +48,92 @@ class Shelf:
     def is_known(self) -> bool:
         return self._room.timetable.knows_catalogue
 
-    async def refresh(self) -> None:
-        async with self._turn:
-            if self._basis != (self._catalogue.changes, self._library.name_changes):
-                own = await self._library.names()
-                self._basis = self._catalogue.changes, self._library.name_changes
-                unlisted = await self._catalogue.unlisted(own)
-                self._own = await asyncio.to_thread(lambda: (names := sorted(unlisted), list(map(folded, names))))
+    def next_ferry_s(self) -> int | None:
+        """0 while one is here."""
+        due_s = self._room.timetable.next_ferry_in_s(now_s())
+        return None if due_s is None else round(due_s)
 
-    async def _ask(self, question: Callable[[_Shelves], T]) -> T:
-        def answer(archive: Archive | None) -> T:
-            def has_lapsed(name: str) -> bool:
-                line = line_in(archive, key_id(name)) if archive else None
-                return line is None or self._editions.validity(line) == "lapsed"
+    async def _names(self, question: Callable[[Names], Iterable[str]], start: int, count: int) -> list[str]:
+        return await self._directory.ask(lambda names: list(islice(question(names), start, start + count)), self.area)
 
-            return question(_Shelves(Names(archive.database if archive else None, self.area, has_lapsed), *self._own))
+    async def urgent(self, count: int) -> list[Folder | Item]:
+        return await self.rows(await self._names(Names.urgent, 0, count))
 
-        archivist = self._catalogue.archivist
-        return await (archivist.run(answer) if archivist else asyncio.to_thread(answer, None))
-
-    async def _page(
-        self, rows: Callable[[_Shelves], Iterable[Folder | str]], start: int, count: int
-    ) -> list[Folder | Item]:
-        found = await self._ask(lambda shelves: list(islice(rows(shelves), start, start + count)))
-        items = await self._items([row for row in found if isinstance(row, str)])
-        return [*(row for row in found if isinstance(row, Folder)), *items]
-
-    async def urgent(self, count: int) -> list[Item]:
-        return await self._items(await self._ask(lambda shelves: list(islice(shelves.listed.urgent(), count))))
-
-    async def local(self, count: int) -> list[Item]:
-        return await self._items(await self._ask(lambda shelves: list(islice(shelves.listed.local(), count))))
+    async def local(self, count: int) -> list[Folder | Item]:
+        return await self.rows(await self._names(Names.local, 0, count))
 
     async def notices(self, start: int, count: int) -> list[Folder | Item]:
-        return await self._page(lambda shelves: chain(shelves.listed.urgent(), shelves.listed.local()), start, count)
-
-    async def search(self, query: str, start: int, count: int) -> list[Item]:
-        return await self._items(await self._ask(lambda each: list(islice(each.search(query), start, start + count))))
-
-    async def has_folder(self, folder: str) -> bool:
-        return await self._ask(lambda shelves: shelves.has_folder(folder))
+        return await self.rows(await self._names(lambda names: chain(names.urgent(), names.local()), start, count))
 
     async def browse(self, folder: str, start: int, count: int) -> list[Folder | Item]:
         """`folder` is empty or ends with a slash. Folders come first."""
-        return await self._page(lambda shelves: shelves.browse(folder), start, count)
+        return await self.rows(await self._names(partial(in_folder, folder=folder), start, count))
 
-    async def item(self, name: str) -> Item | None:
-        return next(iter(await self._items([name])), None)
+    async def search(self, query: str, start: int, count: int) -> list[Folder | Item]:
+        """Archives are found by their titles too, and come first."""
+        words, books = words_in(query), await self.books()
+        titled = [book.name for book in books if book.about and all(word in folded(book.about.title) for word in words)]
 
-    async def _items(self, names: Sequence[str]) -> list[Item]:
-        lines = await self._catalogue.lines(map(key_id, names))
+        def found(names: Names) -> Iterable[str]:
+            return chain(titled, (name for name in found_by(names, query) if name not in titled))
+
+        return await self.rows(await self._names(found, start, count))
+
+    async def files(self, query: str, start: int, count: int) -> list[Item]:
+        return await self.items(await self._names(partial(Names.matching, query=query), start, count))
+
+    async def books(self) -> list[Book]:
+        return [row for row in await self.rows(await self._names(Names.archives, 0, _MOST_BOOKS)) if type(row) is Book]
+
+    async def has_folder(self, folder: str) -> bool:
+        return await self._directory.ask(lambda names: any(names.under(folder)), self.area)
+
+    async def map_of(self, folder: str) -> Tiles | None:
+        return await self._directory.ask(partial(tiles_in, folder=folder))
+
+    async def subtitles(self, film: str) -> list[tuple[Item, str]]:
+        """Each with the tag that its name gives it."""
+
+        def beside(names: Names) -> Iterable[str]:
+            return (name for name in names.beside(film) if subtitle_tag(film, name) is not None)
+
+        items = await self.items(await self._names(beside, 0, _MOST_SUBTITLES))
+        return [(item, subtitle_tag(film, item.name) or "") for item in items]
+
+    async def rows(self, names: Sequence[str]) -> list[Folder | Item]:
+        items = {item.name: item for item in await self.items([name for name in names if not name.endswith("/")])}
+        rows = await asyncio.gather(*(self._row(name, items.get(name)) for name in names))
+        return [row for row in rows if row]
+
+    async def _row(self, name: str, item: Item | None) -> Folder | Item | None:
+        if item and item.content_type == ZIM:
+            about = None if item.is_away else await self._archives.about(name, "")
+            return Book(**vars(item), about=about)
+        if not name.endswith("/"):
+            return item
+        entry, (files, size_bytes) = await self._directory.ask(
+            lambda names: (names.entry_of(name), names.count(name)), self.area
+        )
+        if not entry or not (front := await self.items([entry])):
+            return Folder(name, files) if files else None
+        state, due_s = await self._state_of_site(name, front[0])
+        whole = replace(front[0], name=name, size_bytes=size_bytes, state=state, due_s=due_s)
+        return Site(**vars(whole), files=files, entry=entry)
+
+    async def _state_of_site(self, folder: str, front: Item) -> tuple[State, float | None]:
+        survey = await self._wholes.survey(folder)
+        await self._supply.peers.ask_about((row.id or "" for row in survey.lacking), hastily=True)
+        away = next((row for row in survey.lacking if not self._is_at_hand(row.id or "", row.size_bytes)), None)
+        if not away:
+            return front.state, front.due_s
+        if survey.is_too_large:
+            return (front.state, front.due_s) if front.is_away else ("partly", None)
+        site = await self._directory.ask(lambda names: names.site_of(front.name))
+        return self._state_when_away(site or folder, away.id or "", away.size_bytes)
+
+    async def items(self, names: Sequence[str]) -> list[Item]:
+        """Of those files that there are."""
+        lines = await self._editions.catalogue.lines(map(key_id, names))
         manifests = filter(None, (line.listing.manifest for line in lines.values()))
         away = (each.id for each in manifests if self._supply.holdings.mask(each.id) != each.all_segments)
         await self._supply.peers.ask_about(away, hastily=True)
@@ -153,46 +141,24 @@ class Shelf:
 
     def _item(self, name: str, line: Line | None) -> Item | None:
         if line is None:
-            own_bytes = self._library.size_bytes(name)
+            own_bytes = self._supply.holdings.library.size_bytes(name)
             return None if own_bytes is None else Item(name, own_bytes, content_type_of(name), "here")
         manifest, validity = line.listing.manifest, self._editions.validity(line)
         if manifest is None or validity == "lapsed":
             return None
-        (state, due_s), age_s = self._state(manifest), self._editions.age_s(line)
-        is_doubtful = validity == "doubtful"
-        return Item(
-            name, manifest.size_bytes, manifest.content_type, state, due_s, age_s, line.listing.urgent, is_doubtful
-        )
+        state: State
+        is_here = self._is_at_hand(manifest.id, manifest.size_bytes)
+        state, due_s = ("here", None) if is_here else self._state_when_away(name, manifest.id, manifest.size_bytes)
+        terms = self._editions.age_s(line), line.listing.urgent, validity == "doubtful"
+        return Item(name, manifest.size_bytes, corrected(name, manifest.content_type), state, due_s, *terms)
 
-    def _state(self, manifest: Manifest) -> tuple[Literal["here", "coming", "askable"], float | None]:
-        at_hand = (self._supply.holdings.mask(manifest.id) or 0) | self._supply.peers.mask(manifest.id, metered=True)
-        if not manifest.all_segments & ~at_hand:
-            return "here", None
-        if manifest.name in self._demand.wanted:
-            return "coming", self._room.delivery_in_s(manifest.name)
+    def _is_at_hand(self, object_id: str, size_bytes: int) -> bool:
+        at_hand = (self._supply.holdings.mask(object_id) or 0) | self._supply.peers.mask(object_id, metered=True)
+        return not mask_of(0, size_bytes) & ~at_hand
+
+    def _state_when_away(self, wanted_as: str, object_id: str, size_bytes: int) -> tuple[State, float | None]:
+        if self._room.is_wanted(wanted_as):
+            return "coming", self._room.delivery_in_s(wanted_as)
         due_s = self._room.timetable.next_ferry_in_s(now_s())
-        is_planned = self._supply.store.ledger.planned.get(manifest.id) == manifest.all_segments
+        is_planned = self._supply.store.ledger.planned.get(object_id) == mask_of(0, size_bytes)
         return ("coming", due_s) if is_planned and due_s is not None else ("askable", None)
-
-    def next_ferry_s(self) -> int | None:
-        """0 while one is here."""
-        due_s = self._room.timetable.next_ferry_in_s(now_s())
-        return None if due_s is None else round(due_s)
-
-    async def text_of(self, item: Item) -> str:
-        """The beginning of a short notice, so that it can be read without opening anything."""
-        manifest = await self._editions.named(item.name)
-        if (
-            not isinstance(manifest, Manifest)
-            or not 0 < item.size_bytes <= _NOTICE_BYTES
-            or not item.content_type.startswith("text/plain")
-        ):
-            return ""
-        copy = self._supply.store.acquire(manifest)
-        try:
-            file = await self._supply.holdings.open_segment(copy, 0)
-        finally:
-            self._supply.store.release(copy)
-        data = await asyncio.to_thread(file.read) if file else b""
-        text = data.decode(encoding_of(data), errors="replace").lstrip("\ufeff").strip()
-        return text if len(text) <= NOTICE_CHARACTERS else text[:NOTICE_CHARACTERS].rstrip() + "…"

@@ -3,15 +3,19 @@
 import asyncio
 import functools
 import os
+import re
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from email.utils import formatdate
 from typing import Protocol
+from urllib.parse import quote
 
 from onboard.fetch.failures import Unavailable, VersionGone
 from onboard.fetch.reader import Piece
 from onboard.store.open_files import FileSpan
+
+PRINTABLE = "".join(map(chr, range(0x21, 0x7F)))
 
 
 @dataclass(slots=True)
@@ -22,6 +26,14 @@ class Request:
     client: str
     server: str  # the address that the client reached us on
     body: AsyncIterator[bytes] | None = None
+
+    @property
+    def path(self) -> str:
+        return self.target.partition("?")[0]
+
+    @property
+    def query(self) -> str:
+        return self.target.partition("?")[2]
 
     @property
     def wants_a_page(self) -> bool:
@@ -73,6 +85,10 @@ class Response:
     again: Again | None = None
     refusal: Refusal | None = None
 
+    def field(self, name: str) -> str:
+        """Empty if it has none."""
+        return (b"\r\n" + self.head).partition(b"\r\n%s: " % name.encode())[2].partition(b"\r\n")[0].decode("latin-1")
+
 
 Handler = Callable[[Request], Awaitable[Response]]
 
@@ -98,7 +114,8 @@ def plain(status: int, text: str, *headers: tuple[str, str]) -> Response:
 
 
 def redirect(status: int, location: str) -> Response:
-    return plain(status, "This is elsewhere.", ("location", location))
+    on_this_node = re.sub(r"^/[/\\]+", "/", location)  # two slashes would name another host
+    return plain(status, "This is elsewhere.", ("location", quote(on_this_node, PRINTABLE)))
 
 
 def _read(span: FileSpan) -> bytes:

@@ -61,7 +61,17 @@ class WaitingRoom:
     def want(self, want: Want, request: Request, wait: Wait | None = None) -> bool:
         """Whether it has been noted. A node with no peers has nobody to tell."""
         until_s = wait.deadline_s if wait and wait.ferry_is_due else 0
-        return bool(self._peers.all) and self._demand.unmet(want, request.client, now_s(), until_s)
+        return self.has_peers and self._demand.unmet(want, request.client, now_s(), until_s)
+
+    @property
+    def has_peers(self) -> bool:
+        return bool(self._peers.all)
+
+    def is_wanted(self, name: str) -> bool:
+        return name in self._demand.wanted
+
+    def strike_off(self, name: str) -> None:
+        self._demand.forget(name)
 
     def delivery_in_s(self, name: str) -> float | None:
         wanted = self._demand.wanted.get(name)

@@ -1,0 +1,82 @@
+"""Drawing a page of the portal for one resident, in their language."""
+
+from typing import TYPE_CHECKING
+from urllib.parse import parse_qs, unquote
+
+from starlette.requests import cookie_parser
+
+from onboard.portal.language import Languages
+from onboard.rules.reading import page_of
+from onboard.rules.site_files import LIBRARY
+from onboard.serve.messages import Request, Response, date_line, head_of
+
+if TYPE_CHECKING:
+    from onboard.portal.portal import Portal
+
+RELOAD_S = 10
+POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; img-src 'self' data:; media-src 'self'; form-action 'self'; "
+    "base-uri 'none'"
+)
+_COOKIE = "skycache_language"
+_MOST_CHOICES = 4096
+_LONGEST_SUBJECT = 120
+_KEPT = "retry-after", "cache-status"
+
+
+class Screens:
+    def __init__(self, portal: "Portal") -> None:
+        self._portal, self._languages = portal, Languages(portal.settings)
+        # The cookie goes only to the portal's own paths, since it would stop an origin's pages being shared.
+        self._choices: dict[int, str] = {}
+
+    def language(self, request: Request) -> str:
+        if self._languages.settings is not self._portal.settings:  # even if they are equal, the files may have changed
+            self._languages = Languages(self._portal.settings)
+        offered, accepted = self._languages.offered, request.fields.get("accept-language", "")
+        who = hash((request.client, request.fields.get("user-agent"), accepted))
+        if request.path.startswith("/_sky"):
+            said = _chosen(request), cookie_parser(request.fields.get("cookie", "")).get(_COOKIE, "")
+            self._choices.pop(who, None)
+            if choice := next((code for code in said if code in offered), None):
+                self._choices[who] = choice
+            if len(self._choices) > _MOST_CHOICES:
+                del self._choices[next(iter(self._choices))]
+        known = _chosen(request) if request.path == "/" else "", self._choices.get(who, "")
+        return next((code for code in known if code in offered), None) or self._languages.preferred(accepted)
+
+    def draw(self, request: Request, template: str, **values: object) -> tuple[bytes, dict[str, str]]:
+        """The page and its headers."""
+        language, portal = self.language(request), self._portal
+        common = {"title": portal.settings.title, "area": portal.shelf.area, "address": portal.address(request)}
+        html = self._languages.templates(language).get_template(template).render({"query": ""} | common | values)
+        headers = {
+            "content-type": "text/html; charset=utf-8",
+            "content-language": language,
+            "cache-control": "no-store",
+            "content-security-policy": POLICY,
+            "x-content-type-options": "nosniff",
+            "vary": "Accept-Language",
+        }
+        if _chosen(request) == language:
+            headers["set-cookie"] = f"{_COOKIE}={language}; HttpOnly; Max-Age=31536000; Path=/_sky; SameSite=lax"
+        return html.encode(errors="replace"), headers
+
+    def refusal(self, request: Request, refused: Response) -> Response:
+        """The same status. If trying again may help, the page does so by itself."""
+        subject = unquote(request.path.removeprefix(LIBRARY)).strip("/")[-_LONGEST_SUBJECT:]
+        page, headers = self.draw(request, "refused.html", status=refused.status, why=refused.refusal, subject=subject)
+        headers |= {name: value for name in _KEPT if (value := refused.field(name))}
+        if refused.status in (429, 502, 503, 504) and request.method == "GET":
+            headers["refresh"] = str(RELOAD_S // 2)
+        return Response(refused.status, date_line() + head_of(headers.items()), len(page), page, None, refused.source)
+
+    def text(self, request: Request, name: str, text: str) -> Response:
+        start = parse_qs(request.query).get("_start", ["0"])[0]
+        shown, following = page_of(text, int(start) if start.isascii() and start.isdigit() and len(start) < 9 else 0)
+        page, headers = self.draw(request, "text.html", name=name, text=shown, following=following)
+        return Response(200, date_line() + head_of(headers.items()), len(page), page)
+
+
+def _chosen(request: Request) -> str:
+    return parse_qs(request.query).get("lang", [""])[0] if "lang=" in request.query else ""

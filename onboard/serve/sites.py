@@ -1,0 +1,165 @@
+"""Published files as a browser meets them: found as on their site's own server, and shown whole or not yet."""
+
+import re
+from functools import partial
+from urllib.parse import parse_qs, quote, unquote, urlencode
+
+from onboard.mesh.directory import Directory
+from onboard.portal.portal import PORTAL, Portal
+from onboard.rules.layout import Layout
+from onboard.rules.site_files import Root, exact_name, find, is_at_its_depth, is_folder, is_index, shortest, url_of
+from onboard.serve.contents import Label
+from onboard.serve.layouts import Layouts
+from onboard.serve.messages import Request, Response, plain, redirect
+from onboard.serve.published import Published
+from onboard.serve.visits import Visits
+from skycache.protocol.content_types import content_type_of
+from skycache.protocol.sites import goes_with_its_site, is_page, tile_of
+
+SITE, ANYWAY, RAW, ICON = "_site", "_anyway", "_raw", "_icon"
+IN_AN_ARCHIVE = re.compile(r"(.+?\.zim)/(.*)", re.IGNORECASE)
+
+_LONGEST_TEXT_BYTES = 4 << 20
+
+
+def parameter(query: str, name: str) -> str | None:
+    return parse_qs(query, keep_blank_values=True).get(name, [None])[0] if name in query else None
+
+
+def _with(path: str, *queries: str) -> str:
+    return f"{path}?{query}" if (query := "&".join(filter(None, queries))) else path
+
+
+class Sites:
+    def __init__(self, published: Published, directory: Directory, portal: Portal) -> None:
+        self.visits, self.directory = Visits(), directory
+        self._published, self._portal, self._wholes, self._room = published, portal, portal.wholes, portal.room
+        self._contents, self._archives = portal.contents, portal.archives
+        self._layouts = Layouts(self._contents, directory)
+
+    async def answer(self, request: Request, path: str) -> Response | None:
+        """`path` is within the library."""
+        if (inside := IN_AN_ARCHIVE.fullmatch(path)) and (
+            response := await self._from_archive(request, *inside.groups())
+        ):
+            return response
+        name, visit = exact_name(path), self.visits.behind(request) if "referer" in request.fields else None
+        layout = visit if isinstance(visit, Layout) else None
+        is_plain = not request.query and not is_folder(path) and self._room.timetable.knows_catalogue
+        if name and is_plain and (response := await self.open(request, name, layout, path)):
+            return response
+        found = await self.directory.ask(partial(find, folder="", path=path, query=request.query))
+        if found is not None and not is_folder(found):
+            if not is_at_its_depth(found, "", path):
+                return redirect(302, _with(url_of(shortest(found)), request.query))
+            return await self.open(request, found, layout, path)
+        if name and path and not is_plain and (response := await self.open(request, name, layout, path)):
+            return response  # it has been withdrawn, or its name is still to come
+        if found is None:
+            return None
+        is_map = found and await self._portal.shelf.map_of(found)
+        return redirect(302, f"{PORTAL}{'map' if is_map else 'browse'}/{quote(found)}")
+
+    async def _from_archive(self, request: Request, archive: str, path: str) -> Response | None:
+        if not (name := exact_name(archive)):
+            return None
+        if not path and ICON in request.query:
+            return await self._archives.icon(request, name) or plain(404, "The archive has no icon.")
+        return await self._archives.answer(request, name, unquote(path))
+
+    async def answer_from_root(self, request: Request, layout: Layout) -> Response | None:
+        """A path from the root, as a page of this layout means it."""
+        root, query = layout.root, request.query
+        if (path := root.inner(request.path)) is None:
+            return None
+        found = await self.directory.ask(partial(find, folder=root.folder, path=path, query=query))
+        is_named = parameter(query, SITE) is not None
+        if found is None and request.is_navigation and layout.is_all_scripts:
+            if not is_named:
+                return redirect(302, _with(request.path, query, _naming(root)))
+            found, path = await self.directory.ask(lambda names: names.entry_of(root.folder)), ""
+        if found is None or (is_folder(found) and not request.is_navigation):
+            return None
+        if is_folder(found) or not is_at_its_depth(found, root.folder, path):
+            rest = "&".join(each for each in query.split("&") if not each.startswith(f"{SITE}="))
+            return redirect(302, _with(url_of(shortest(found)), rest))
+        if request.is_navigation and not is_named:
+            return redirect(302, _with(url_of(root.folder) + path, query))
+        # Not by a redirect: a script that came under two URLs would run twice.
+        self.visits.note(request, layout)
+        return await self.open(request, found, layout, None)
+
+    async def layout_at(self, request: Request, folder: str) -> Layout | None:
+        """That of a site's front page."""
+        folder_found, entry = await self.directory.ask(
+            lambda names: (spelt := names.spelt(folder), names.entry_of(spelt or ""))
+        )
+        if folder_found is None or not is_folder(folder_found):
+            return None
+        label = await self._contents.label(entry, request) if entry and is_index(entry) else None
+        layout = await self._layouts.of(request, entry, label) if entry and label else None
+        return layout if layout and layout.root.folder == folder_found else Layout(Root(folder_found), {})
+
+    async def open(self, request: Request, name: str, within: Layout | None, path: str | None) -> Response | None:
+        """`path` is the one in the library that it was asked for by, if it was."""
+        response = None
+        if request.is_navigation and parameter(request.query, RAW) is None:
+            response = await self._show(request, name, path)
+        elif within and not content_type_of(name).startswith(("video/", "audio/")):
+            request.fields.setdefault("prefer", "wait=0")  # or a page would hang on one missing style sheet
+            if within.places and request.method == "GET" and "range" not in request.fields and not request.wants_a_page:
+                response = await self._layouts.edit(request, name, within.places)
+        response = response or await self._published.answer(request, name)
+        is_part = within is not None and not request.wants_a_page
+        if response and (response.status == 503 or response.source == "ferry") and request.method == "GET":
+            await self._want_its_site(request, name, is_part=is_part)
+        return response
+
+    async def _want_its_site(self, request: Request, name: str, *, is_part: bool) -> None:
+        file = next(iter(await self._portal.shelf.items([name])), None)
+        if file and (is_part or tile_of(name) or is_page(file.content_type)):
+            wants = await self._wholes.wants_for(name, [name])
+            if is_part and goes_with_its_site(name, file.size_bytes) and all(want.name != name for want in wants):
+                self._room.strike_off(name)  # a phone may have few wants, and a page many pictures
+            for want in (want for want in wants if want.name != name):
+                self._room.want(want, request)
+
+    async def _show(self, request: Request, name: str, path: str | None) -> Response | None:
+        """None if the file is to be answered as it is."""
+        if not (label := await self._contents.label(name, request)):
+            return None
+        if is_page(label.content_type):
+            return await self._show_page(request, name, label, path)
+        is_text = label.content_type.startswith("text/plain") and 0 < label.size_bytes <= _LONGEST_TEXT_BYTES
+        content = await self._contents.read(name, _LONGEST_TEXT_BYTES, request) if is_text else None
+        return await self._portal.show_text(request, name, content) if content else None
+
+    async def _show_page(self, request: Request, name: str, label: Label, path: str | None) -> Response | None:
+        if not (layout := await self._layouts.of(request, name, label)):
+            return None
+        if layout.reads_its_path and path is not None:
+            inner = shortest(path).split("/", layout.root.folder.count("/"))[-1]
+            return redirect(302, _with(layout.root.base + inner.lstrip("/"), request.query, _naming(layout.root)))
+        self.visits.note(request, layout)
+        if parameter(request.query, ANYWAY) is None and (refusal := await self._unless_whole(request, name, layout)):
+            return refusal
+        return await self._layouts.edit(request, name, layout.places) if layout.must_be_edited else None
+
+    async def _unless_whole(self, request: Request, name: str, layout: Layout) -> Response | None:
+        if not self._room.has_peers:
+            return None
+        files = await self._portal.shelf.items([name, *layout.needs])
+        away = [each.name for each in files if each.is_away and goes_with_its_site(each.name, each.size_bytes)]
+        wants = await self._wholes.wants_for(name, away)
+        for want in wants:
+            self._room.want(want, request)
+        if not away or any(each.urgent for each in files if each.name == name):
+            return None
+        response = self._room.not_yet(wants[0].name)
+        assert response.refusal
+        response.refusal.anyway = _with(request.path, request.query, ANYWAY)
+        return response
+
+
+def _naming(root: Root) -> str:
+    return urlencode({SITE: root.folder}, safe="/")
