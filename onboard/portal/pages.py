@@ -91,9 +91,9 @@ class Pages:
         response.headers.update(getattr(error, "headers", None) or {})
         return response
 
-    async def _with_text(self, row: Folder | Item) -> Folder | Item:
+    async def _with_text(self, row: Item) -> Item:
         """The beginning of a notice, so that it can be read without opening anything."""
-        if isinstance(row, Folder) or not row.content_type.startswith("text/plain"):
+        if not row.content_type.startswith("text/plain"):
             return row
         content = await self._portal.contents.read(row.name, _NOTICE_BYTES)
         text = content.text.strip() if content else ""

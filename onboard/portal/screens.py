@@ -1,11 +1,12 @@
 """Drawing a page of the portal for one resident, in their language."""
 
 from typing import TYPE_CHECKING
-from urllib.parse import parse_qs, unquote
+from urllib.parse import unquote
 
 from starlette.requests import cookie_parser
 
 from onboard.portal.language import Languages
+from onboard.rules.queries import START, parameter
 from onboard.rules.reading import page_of
 from onboard.rules.site_files import LIBRARY
 from onboard.serve.messages import Request, Response, date_line, head_of
@@ -72,11 +73,11 @@ class Screens:
         return Response(refused.status, date_line() + head_of(headers.items()), len(page), page, None, refused.source)
 
     def text(self, request: Request, name: str, text: str) -> Response:
-        start = parse_qs(request.query).get("_start", ["0"])[0]
+        start = parameter(request.query, START) or "0"
         shown, following = page_of(text, int(start) if start.isascii() and start.isdigit() and len(start) < 9 else 0)
         page, headers = self.draw(request, "text.html", name=name, text=shown, following=following)
         return Response(200, date_line() + head_of(headers.items()), len(page), page)
 
 
 def _chosen(request: Request) -> str:
-    return parse_qs(request.query).get("lang", [""])[0] if "lang=" in request.query else ""
+    return parameter(request.query, "lang") or ""

@@ -56,8 +56,8 @@ class Shelf:
     async def _names(self, question: Callable[[Names], Iterable[str]], start: int, count: int) -> list[str]:
         return await self._directory.ask(lambda names: list(islice(question(names), start, start + count)), self.area)
 
-    async def urgent(self, count: int) -> list[Folder | Item]:
-        return await self.rows(await self._names(Names.urgent, 0, count))
+    async def urgent(self, count: int) -> list[Item]:
+        return [row for row in await self.rows(await self._names(Names.urgent, 0, count)) if isinstance(row, Item)]
 
     async def local(self, count: int) -> list[Folder | Item]:
         return await self.rows(await self._names(Names.local, 0, count))

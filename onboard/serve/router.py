@@ -6,10 +6,11 @@ from onboard.fetch.mounts import Mounts, has_dot_segment
 from onboard.fetch.origin import Origin
 from onboard.portal.portal import PORTAL, Portal
 from onboard.rules.hosts import bare_host, is_foreign
+from onboard.rules.queries import root_named_in
 from onboard.rules.site_files import LIBRARY
 from onboard.serve.messages import PRINTABLE, Request, Response, plain, redirect
 from onboard.serve.pulled import Pulled
-from onboard.serve.sites import SITE, Sites
+from onboard.serve.sites import Sites
 from onboard.serve.strays import Strays
 
 
@@ -51,11 +52,10 @@ class Router:
         """What comes before an origin that is mounted by its path."""
         if path.startswith(PORTAL) or path == PORTAL[:-1]:
             return await self._portal.answer(request)
-        is_referred, names_a_site = "referer" in request.fields, f"{SITE}=" in request.target
-        probes = self._portal.probes
+        is_referred, probes = "referer" in request.fields, self._portal.probes
         if not is_referred and (response := probes.answer(request, path, only_known_hosts=origin is not None)):
             return response
-        if names_a_site and (response := await self._strays.answer(request, origin)):
+        if root_named_in(request.query) and (response := await self._strays.answer(request, origin)):
             return response
         if path.startswith(LIBRARY):
             if response := await self._sites.answer(request, path[len(LIBRARY) :]):

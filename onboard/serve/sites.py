@@ -2,11 +2,12 @@
 
 import re
 from functools import partial
-from urllib.parse import parse_qs, quote, unquote, urlencode
+from urllib.parse import quote, unquote
 
 from onboard.mesh.directory import Directory
 from onboard.portal.portal import PORTAL, Portal
 from onboard.rules.layout import Layout
+from onboard.rules.queries import ANYWAY, ICON, RAW, naming, parameter, root_named_in, theirs, with_query
 from onboard.rules.site_files import Root, exact_name, find, is_at_its_depth, is_folder, is_index, shortest, url_of
 from onboard.serve.contents import Label
 from onboard.serve.layouts import Layouts
@@ -16,18 +17,9 @@ from onboard.serve.visits import Visits
 from skycache.protocol.content_types import content_type_of
 from skycache.protocol.sites import goes_with_its_site, is_page, tile_of
 
-SITE, ANYWAY, RAW, ICON = "_site", "_anyway", "_raw", "_icon"
 IN_AN_ARCHIVE = re.compile(r"(.+?\.zim)/(.*)", re.IGNORECASE)
 
 _LONGEST_TEXT_BYTES = 4 << 20
-
-
-def parameter(query: str, name: str) -> str | None:
-    return parse_qs(query, keep_blank_values=True).get(name, [None])[0] if name in query else None
-
-
-def _with(path: str, *queries: str) -> str:
-    return f"{path}?{query}" if (query := "&".join(filter(None, queries))) else path
 
 
 class Sites:
@@ -39,19 +31,18 @@ class Sites:
 
     async def answer(self, request: Request, path: str) -> Response | None:
         """`path` is within the library."""
-        if (inside := IN_AN_ARCHIVE.fullmatch(path)) and (
-            response := await self._from_archive(request, *inside.groups())
-        ):
+        inside = IN_AN_ARCHIVE.fullmatch(path)
+        if inside and (response := await self._from_archive(request, inside[1], inside[2])):
             return response
         name, visit = exact_name(path), self.visits.behind(request) if "referer" in request.fields else None
         layout = visit if isinstance(visit, Layout) else None
         is_plain = not request.query and not is_folder(path) and self._room.timetable.knows_catalogue
         if name and is_plain and (response := await self.open(request, name, layout, path)):
             return response
-        found = await self.directory.ask(partial(find, folder="", path=path, query=request.query))
+        found = await self.directory.ask(partial(find, folder="", path=path, query=theirs(request.query)))
         if found is not None and not is_folder(found):
             if not is_at_its_depth(found, "", path):
-                return redirect(302, _with(url_of(shortest(found)), request.query))
+                return redirect(302, with_query(url_of(shortest(found)), request.query))
             return await self.open(request, found, layout, path)
         if name and path and not is_plain and (response := await self.open(request, name, layout, path)):
             return response  # it has been withdrawn, or its name is still to come
@@ -63,7 +54,7 @@ class Sites:
     async def _from_archive(self, request: Request, archive: str, path: str) -> Response | None:
         if not (name := exact_name(archive)):
             return None
-        if not path and ICON in request.query:
+        if not path and parameter(request.query, ICON) is not None:
             return await self._archives.icon(request, name) or plain(404, "The archive has no icon.")
         return await self._archives.answer(request, name, unquote(path))
 
@@ -72,33 +63,30 @@ class Sites:
         root, query = layout.root, request.query
         if (path := root.inner(request.path)) is None:
             return None
-        found = await self.directory.ask(partial(find, folder=root.folder, path=path, query=query))
-        is_named = parameter(query, SITE) is not None
+        found = await self.directory.ask(partial(find, folder=root.folder, path=path, query=theirs(query)))
+        is_named = root_named_in(query) is not None
         if found is None and request.is_navigation and layout.is_all_scripts:
             if not is_named:
-                return redirect(302, _with(request.path, query, _naming(root)))
+                return redirect(302, with_query(request.path, query, naming(root)))
             found, path = await self.directory.ask(lambda names: names.entry_of(root.folder)), ""
         if found is None or (is_folder(found) and not request.is_navigation):
             return None
         if is_folder(found) or not is_at_its_depth(found, root.folder, path):
-            rest = "&".join(each for each in query.split("&") if not each.startswith(f"{SITE}="))
-            return redirect(302, _with(url_of(shortest(found)), rest))
+            return redirect(302, with_query(url_of(shortest(found)), theirs(query)))
         if request.is_navigation and not is_named:
-            return redirect(302, _with(url_of(root.folder) + path, query))
+            return redirect(302, with_query(url_of(root.folder) + path, query))
         # Not by a redirect: a script that came under two URLs would run twice.
         self.visits.note(request, layout)
         return await self.open(request, found, layout, None)
 
-    async def layout_at(self, request: Request, folder: str) -> Layout | None:
-        """That of a site's front page."""
-        folder_found, entry = await self.directory.ask(
-            lambda names: (spelt := names.spelt(folder), names.entry_of(spelt or ""))
-        )
-        if folder_found is None or not is_folder(folder_found):
+    async def layout_at(self, request: Request, root: Root) -> Layout | None:
+        """That of the front page, if it agrees about the root."""
+        folder, entry = await self.directory.ask(lambda names: (names.spelt(root.folder), names.entry_of(root.folder)))
+        if folder != root.folder:
             return None
         label = await self._contents.label(entry, request) if entry and is_index(entry) else None
         layout = await self._layouts.of(request, entry, label) if entry and label else None
-        return layout if layout and layout.root.folder == folder_found else Layout(Root(folder_found), {})
+        return layout if layout and layout.root == root else Layout(root, {})
 
     async def open(self, request: Request, name: str, within: Layout | None, path: str | None) -> Response | None:
         """`path` is the one in the library that it was asked for by, if it was."""
@@ -138,8 +126,8 @@ class Sites:
         if not (layout := await self._layouts.of(request, name, label)):
             return None
         if layout.reads_its_path and path is not None:
-            inner = shortest(path).split("/", layout.root.folder.count("/"))[-1]
-            return redirect(302, _with(layout.root.base + inner.lstrip("/"), request.query, _naming(layout.root)))
+            inner = re.sub(r"(?<![^/])index\.html$", "", path).split("/", layout.root.folder.count("/"))[-1]
+            return redirect(302, with_query(layout.root.base + inner.lstrip("/"), request.query, naming(layout.root)))
         self.visits.note(request, layout)
         if parameter(request.query, ANYWAY) is None and (refusal := await self._unless_whole(request, name, layout)):
             return refusal
@@ -157,9 +145,5 @@ class Sites:
             return None
         response = self._room.not_yet(wants[0].name)
         assert response.refusal
-        response.refusal.anyway = _with(request.path, request.query, ANYWAY)
+        response.refusal.anyway = with_query(request.path, request.query, ANYWAY)
         return response
-
-
-def _naming(root: Root) -> str:
-    return urlencode({SITE: root.folder}, safe="/")

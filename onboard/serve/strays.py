@@ -7,10 +7,11 @@ from onboard.fetch.mounts import Mounts
 from onboard.fetch.origin import Origin
 from onboard.portal.portal import PORTAL
 from onboard.rules.layout import Layout, outermost_root, root_of
+from onboard.rules.queries import root_named_in
 from onboard.rules.site_files import LIBRARY, find
 from onboard.serve.messages import Request, Response, redirect
 from onboard.serve.pulled import Pulled
-from onboard.serve.sites import IN_AN_ARCHIVE, SITE, Sites, parameter
+from onboard.serve.sites import IN_AN_ARCHIVE, Sites
 from onboard.serve.visits import Visit, referrer_of
 
 
@@ -36,15 +37,15 @@ class Strays:
         return response
 
     async def _visit(self, request: Request, claimant: Origin | None) -> Visit | None:
-        if (folder := parameter(request.query, SITE)) is not None:
-            return await self._sites.layout_at(request, folder)
+        if root := root_named_in(request.query):
+            return await self._sites.layout_at(request, root)
         if not (referrer := referrer_of(request)):
             is_free = claimant is None and request.path != "/" and "referer" not in request.fields
             return self._visits.latest(request) if is_free else None
         if visit := self._visits.behind(request):
             return visit
-        if (folder := parameter(referrer.query, SITE)) is not None:
-            return await self._sites.layout_at(request, folder)
+        if root := root_named_in(referrer.query):
+            return await self._sites.layout_at(request, root)
         if referrer.path.startswith(LIBRARY):
             return await self._guessed(request, referrer.path[len(LIBRARY) :], claimant)
         origin = self._mounts.for_request(referrer.netloc, referrer.path)
