@@ -87,7 +87,9 @@ class Pages:
 
     async def _refuse(self, request: Request, error: Exception) -> Response:
         status = getattr(error, "status_code", 400)
-        response = self._render(request, "refused.html", status, status=status, why=Refusal(""), subject="")
+        response = self._render(
+            request, "refused.html", status, status=status, why=Refusal(""), subject="", is_passing=False
+        )
         response.headers.update(getattr(error, "headers", None) or {})
         return response
 

@@ -66,10 +66,12 @@ class Screens:
     def refusal(self, request: Request, refused: Response) -> Response:
         """The same status. If trying again may help, the page does so by itself."""
         subject = unquote(request.path.removeprefix(LIBRARY)).strip("/")[-_LONGEST_SUBJECT:]
-        page, headers = self.draw(request, "refused.html", status=refused.status, why=refused.refusal, subject=subject)
+        is_passing = refused.status in (429, 502, 503, 504)
+        values = {"status": refused.status, "why": refused.refusal, "subject": subject, "is_passing": is_passing}
+        page, headers = self.draw(request, "refused.html", **values)
         headers |= {name: value for name in _KEPT if (value := refused.field(name))}
-        if refused.status in (429, 502, 503, 504) and request.method == "GET":
-            headers["refresh"] = str(RELOAD_S // 2)
+        if is_passing and request.method == "GET":
+            headers["refresh"] = str(RELOAD_S)
         return Response(refused.status, date_line() + head_of(headers.items()), len(page), page, None, refused.source)
 
     def text(self, request: Request, name: str, text: str) -> Response:

@@ -51,9 +51,11 @@ class Strays:
         origin = self._mounts.for_request(referrer.netloc, referrer.path)
         if origin and origin.settings.prefix != "/":
             return origin
-        # A script may have changed its page's address since.
-        is_elsewhere = referrer.path.startswith(PORTAL[:-1]) or (claimant and request.is_navigation)
-        return None if is_elsewhere else self._visits.latest(request)
+        # A script may have changed its page's address since; a reload still names the page that led to the site.
+        is_from_portal = referrer.path.startswith(PORTAL[:-1])
+        if request.is_navigation:
+            return None if claimant or (is_from_portal and request.path == "/") else self._visits.latest(request)
+        return None if is_from_portal else self._visits.latest(request)
 
     async def _guessed(self, request: Request, referrer: str, claimant: Origin | None) -> Layout | None:
         """For a style sheet's requests, and for those of a page that this node did not see opened."""

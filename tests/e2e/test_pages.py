@@ -16,7 +16,7 @@ from playwright.sync_api import expect
 from coordinator.mission.page import forecast_page
 from sitl.processes import SKYCACHE, Process
 from skycache.geo.terrain_files import write_terrain
-from tests.support.browser import LAPTOP, PHONE, chromium, require_sound
+from tests.support.browser import LAPTOP, PHONE, chromium, require_sound, stilled
 from tests.support.demo import Demo
 from tests.support.forecasts import HOSTILE, fleet_view_of, forecast_over, valley
 from tests.support.http import fetch, until
@@ -120,7 +120,7 @@ def test_every_page_of_the_portal_fits_and_can_be_read_aloud(demo, open_page, si
     for name, (area, path) in pages.items():
         page.goto(demo.urls[area] + path)
         expect(page.locator("html")).to_have_attribute("lang", locale)
-        require_sound(page, f"portal-{locale}-{name}")
+        require_sound(stilled(page), f"portal-{locale}-{name}")
 
 
 def test_video_and_audio_play_and_seek(demo, open_page, tmp_path):

@@ -12,6 +12,7 @@ from playwright.sync_api import sync_playwright
 from tests.support.needs import need
 
 PHONE, LAPTOP = {"width": 320, "height": 640}, {"width": 1366, "height": 768}
+OPENING = {"accept": "text/html,*/*;q=0.8", "upgrade_insecure_requests": "1"}  # the fields of a navigation
 _QUIET = "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
 
@@ -36,6 +37,12 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_QUIET)
         yield open_page
     assert faults == []
+
+
+def stilled(page):
+    """A page that says when something will come reloads itself, unless it is stopped."""
+    page.evaluate("window.stop()")
+    return page
 
 
 def require_sound(page, name):
