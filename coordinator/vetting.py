@@ -7,9 +7,11 @@ from pathlib import Path
 from coordinator.upload import Source
 from skycache.config.text import listed
 from skycache.errors import UserError
-from skycache.protocol.content_types import UNREADABLE, declared_charset, decoded
+from skycache.protocol.content_types import UNREADABLE, ZIM, declared_charset, decoded
+from skycache.protocol.zim_header import JOIN, Damaged, check_header
 
 _SAMPLE_BYTES = 64 << 10
+_ARCHIVE_PART = re.compile(r"\.zim[a-z]{2}$", re.IGNORECASE)
 
 
 def _beginning(source: Source) -> bytes:
@@ -18,7 +20,25 @@ def _beginning(source: Source) -> bytes:
 
 
 def vet(sources: Iterable[Source], *, urgent: bool) -> list[str]:
-    """Cautions, one for each encoding that was guessed. Raises UserError. It blocks."""
+    """Cautions. Raises UserError. It blocks."""
+    sources = list(sources)
+    return _vet_archives(sources) + _vet_encodings(sources, urgent=urgent)
+
+
+def _vet_archives(sources: list[Source]) -> list[str]:
+    for source in sources:
+        if source.manifest.content_type == ZIM:
+            try:
+                check_header(_beginning(source), source.manifest.size_bytes)
+            except Damaged as error:
+                raise UserError(f"{source.manifest.name}: {error}") from None
+    # Parts are let through, since Kiwix's own apps read them once they are downloaded.
+    parts = sorted(source.manifest.name for source in sources if _ARCHIVE_PART.search(source.manifest.name))
+    return [f"parts of an archive ({listed(parts, 3)}) can be downloaded, but not opened; {JOIN}"] if parts else []
+
+
+def _vet_encodings(sources: list[Source], *, urgent: bool) -> list[str]:
+    """One caution for each encoding that was guessed."""
     guessed: dict[str, list[Source]] = {}
     for source in sources:
         if not (charset := declared_charset(source.manifest.content_type) or "utf-8").startswith("utf"):

@@ -8,7 +8,8 @@ HEADER_BYTES = _FIELDS.size
 _CHECKSUM_BYTES = 16
 _NO_MAIN_PAGE = (1 << 32) - 1
 _NO_TITLE_LIST = (0, (1 << 64) - 1)
-_JOIN = "if it came in parts (.zimaa, .zimab, ...), join them first: cat NAME.zima? > NAME.zim"
+JOIN = "join them first: cat NAME.zim?? > NAME.zim"
+_IF_SPLIT = f"if it came in parts (.zimaa, .zimab, ...), {JOIN}"
 
 
 class Damaged(Exception):
@@ -33,7 +34,7 @@ class Header(NamedTuple):
 
 def parse_header(beginning: bytes, size_bytes: int) -> Header:
     if not beginning.startswith(b"ZIM\x04"):
-        raise Damaged(f"this is not a ZIM archive; download it again, or {_JOIN}")
+        raise Damaged(f"this is not a ZIM archive; download it again, or {_IF_SPLIT}")
     if min(len(beginning), size_bytes) < HEADER_BYTES:
         raise Damaged("the archive is cut short within its header; download it again")
     _, major, minor, entries, clusters, paths, titles, cluster_list, types, main, end = _FIELDS.unpack_from(beginning)
@@ -44,7 +45,7 @@ def parse_header(beginning: bytes, size_bytes: int) -> Header:
     elif end + _CHECKSUM_BYTES > size_bytes:
         whole_bytes = end + _CHECKSUM_BYTES
         raise Damaged(
-            f"the archive is cut short, at {size_bytes:,} of {whole_bytes:,} bytes; download it again, or {_JOIN}"
+            f"the archive is cut short, at {size_bytes:,} of {whole_bytes:,} bytes; download it again, or {_IF_SPLIT}"
         )
     titles = None if titles in _NO_TITLE_LIST else titles
     lists = {

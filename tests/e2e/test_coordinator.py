@@ -74,6 +74,7 @@ def test_the_console_needs_its_cookie_and_its_token(fleet):
     assert fetch(f"{url}/console/upload?name=a/b.bin&urgent=true", "PUT", data, **both).status == 200
     until(lambda: fleet.holds("near", "a/b.bin") and fleet.get("near", "a/b.bin").body == data)
     assert fetch(f"{url}/console/upload?name=../x", "PUT", b"x", **both).status == 409
+    assert b"a.zim: this is not a ZIM" in fetch(f"{url}/console/upload?name=a.zim", "PUT", b"x", **both).body
     assert [fetch(f"{url}/console/tiles/2/1/0", **headers).body for headers in ({}, both)] == [b"", TILE]
     assert fetch(f"{url}/console/logout", "POST", **both).status == 200
     assert fetch(f"{url}/console/api/status", **both).status == 401
