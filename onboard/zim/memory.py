@@ -78,6 +78,7 @@ class Memory:
         self.pieces: Cache[bytes] = Cache(PIECES_BYTES)
         self.answers: Cache[Any] = Cache(ANSWERS_BYTES)  # facts about archives, entries, and small contents
         self.titles: Cache[Titles] = Cache(MAX_INDEX_BYTES + _OVERHEAD_BYTES)
+        self.next_index_s: Cache[float] = Cache(1024 * _OVERHEAD_BYTES)
         self.unpacking = asyncio.Semaphore(UNPACKINGS)
         self.unpacking_deep, self.indexing = asyncio.Lock(), asyncio.Lock()
         self.paused, self.paused_deep = Paused(), Paused()

@@ -1,10 +1,12 @@
 """Articles by title: from an index in memory where one fits, and else from the archive's own list in title order."""
 
 import asyncio
+import math
 import struct
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
+from onboard.clock import now_s
 from onboard.zim.clusters import Cluster, Stream
 from onboard.zim.directory import Directory, first_not_before
 from onboard.zim.records import Record, is_article
@@ -13,6 +15,7 @@ from skycache.protocol.zim_header import Damaged
 
 MAX_INDEXED_ENTRIES = 1_000_000  # pictures included
 MAX_INDEXED_TITLES = 400_000
+REINDEX_S = 600  # or a search of several large archives would build every index anew each time
 MAX_RESULTS = 10_000
 MAX_TITLES_WALKED = 2000  # by one search without the index
 _BATCH, _SLICE = 2048, 256
@@ -30,19 +33,20 @@ async def _listing(directory: Directory, version: bytes) -> Stream | None:
     return listing if listing and listing.length >= 4 else None
 
 
-async def index(directory: Directory) -> Titles | None:
-    """None if the archive has too many titles for one."""
+async def _index(directory: Directory) -> Titles | None:
+    """None if the archive has too many titles for one, or if other archives' have lately taken its room."""
     memory, archive_id = directory.blocks.memory, directory.blocks.archive_id
-    too_many = (archive_id, "too many titles")
-    if (titles := memory.titles.get(archive_id)) or memory.answers.get(too_many):
-        return titles
-    async with memory.indexing:
-        if (titles := memory.titles.get(archive_id)) or memory.answers.get(too_many):
-            return titles
-        if titles := await _build_index(directory):
-            return memory.titles.put(archive_id, titles, titles.size_bytes)
-        memory.answers.put(too_many, True, 0)
-        return None
+
+    def is_due() -> bool:
+        return not memory.titles.get(archive_id) and now_s() >= (memory.next_index_s.get(archive_id) or -math.inf)
+
+    if is_due():
+        async with memory.indexing:
+            if is_due():
+                if titles := await _build_index(directory):
+                    memory.titles.put(archive_id, titles, titles.size_bytes)
+                memory.next_index_s.put(archive_id, now_s() + REINDEX_S if titles else math.inf, 0)
+    return memory.titles.get(archive_id)
 
 
 async def _build_index(directory: Directory) -> Titles | None:
@@ -156,7 +160,7 @@ class TitleOrder:
 async def search(directory: Directory, query: str, start: int, count: int) -> list[Record]:
     if count <= 0 or start < 0 or (query.strip() and start >= MAX_RESULTS):
         return []
-    if not (titles := await index(directory)):
+    if not (titles := await _index(directory)):
         return await (await TitleOrder.open(directory)).search(query, start, count)
     numbers = await directory.blocks.memory.in_thread(titles.search, query, start, min(count, MAX_RESULTS))
     return [record for number in numbers if (record := await directory.resolve(number))]

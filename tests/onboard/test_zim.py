@@ -11,6 +11,7 @@ import tracemalloc
 import pytest
 import zstandard
 
+from onboard.clock import now_s
 from onboard.zim import Damaged, Extent, Memory, Stream, Zim, search
 from onboard.zim.memory import BUDGET_BYTES
 from onboard.zim.unpacker import Unpacker
@@ -225,6 +226,17 @@ async def test_thousands_of_titles_are_indexed_once_and_in_order(written):
     pages = await asyncio.gather(first.titles("", 995, 10), second.titles("page", 995, 10))
     assert pages == [[f"Page {number}" for number in range(995, 1005)]] * 2
     assert len(second.reads) < 10 < len(first.reads)
+
+
+async def test_archives_whose_indexes_do_not_fit_together_take_turns(written, monkeypatch):
+    monkeypatch.setattr("onboard.zim.memory.MAX_INDEX_BYTES", 500)
+    data, memory = written(site("new")), Memory()
+    first, second = Archive(data, memory, "first"), Archive(data, memory, "second")
+    found = [await archive.titles("hastings") for archive in (first, second, first, second)]
+    assert [bool(titles) for titles in found] == [True, True, False, True]
+    assert await first.titles("battle") == ["Battle of Hastings"]
+    monkeypatch.setattr(search, "now_s", lambda: now_s() + search.REINDEX_S)
+    assert await first.titles("hastings") == ["Battle of Hastings"]
 
 
 @pytest.mark.parametrize("limit", [1, 100])
