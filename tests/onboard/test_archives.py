@@ -10,6 +10,7 @@ import pytest
 from onboard.node import open_node
 from onboard.serve.messages import Request, content_of
 from skycache.node_settings import NodeSettings
+from skycache.protocol.folder import look_at, read_manifest
 from tests.support.browser import PHONE, chromium
 from tests.support.daemons import Nodes
 from tests.support.http import SEGMENT, noise, until
@@ -46,12 +47,16 @@ def library(tmp_path_factory):
     return folder
 
 
+def manifests_in(folder):
+    return [read_manifest(look_at(str(path.relative_to(folder)), str(path))) for path in folder.rglob("*.zim")]
+
+
 @pytest.fixture(scope="module")
 def node(library, tmp_path_factory):
     with Nodes(tmp_path_factory.mktemp("nodes")) as nodes:
         node = nodes("--library", library)
-        names = [quote(str(path.relative_to(library))) for path in library.rglob("*.zim")]
-        until(lambda: all(node.get(f"/library/{name}", "HEAD").status == 200 for name in names))
+        etags = {f"/library/{quote(each.name)}": f'"{each.id}"' for each in manifests_in(library)}
+        until(lambda: all(node.get(path, "HEAD").headers["etag"] == etag for path, etag in etags.items()))
         yield node
 
 
@@ -127,6 +132,7 @@ def test_what_is_absent_or_damaged_is_refused_clearly(node):
         assert reply.status == status and text in reply.body, path
 
 
+@pytest.mark.slow
 def test_a_new_edition_takes_the_old_ones_place(node, library, tmp_path):
     first = node.get("/library/changing.zim/page")
     assert first.body == b"first"
@@ -134,14 +140,16 @@ def test_a_new_edition_takes_the_old_ones_place(node, library, tmp_path):
     until(lambda: node.get("/library/changing.zim/page", if_none_match=first.headers["etag"]).body == b"later")
 
 
-async def test_reading_is_demand_and_listing_or_searching_is_not(library, tmp_path):
+async def test_reading_is_demand_and_listing_or_searching_is_not(library, tmp_path, monkeypatch):
+    monkeypatch.setattr("onboard.serve.archives._ABOUT_S", 60)
     name, request = "health/first aid.zim", Request("GET", ROOT, {}, "phone", "node")
     async with open_node(NodeSettings(data=tmp_path, library=library, free_floor=0), None) as node:
         node.tasks.keep_up(node.holdings.library.keep_current)
-        archives = node.archives
+        archives, manifests = node.archives, manifests_in(library)
         async with asyncio.timeout(30):
-            while not ((about := await archives.about(name, "phone")) and await archives.about("old.zim", "phone")):
+            while not all(node.holdings.mask(each.id) is not None for each in manifests):
                 await asyncio.sleep(0.05)
+        about = await archives.about(name, "phone")
         assert (about.title, about.language, about.articles, about.has_icon) == ("First aid", "eng", 6, True)
         assert await content_of(await archives.icon(request, name)) == ICON
         assert [hit.path for hit in await archives.search(name, "AGUA", 0, 9, "phone")] == ["Água_potável"]
