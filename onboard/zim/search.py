@@ -18,6 +18,7 @@ MAX_INDEXED_TITLES = 400_000
 REINDEX_S = 600  # or a search of several large archives would build every index anew each time
 MAX_RESULTS = 10_000
 MAX_TITLES_WALKED = 2000  # by one search without the index
+_MAX_NAMES_BYTES = 128 << 20  # of all the paths and titles that are read for one index
 _BATCH, _SLICE = 2048, 256
 _MAX_SPELLINGS, _MAX_RESPELLED_WORDS = 4, 6
 
@@ -64,15 +65,15 @@ async def _build_index(directory: Directory) -> Titles | None:
                 if number in numbers:
                     listed[number - numbers.start] = 1
             await asyncio.sleep(0)
-    builder, batch, batch_bytes = TitlesBuilder(numbers, directory.types, listed), [], 0
+    builder, batch, batch_bytes, names_bytes = TitlesBuilder(numbers, directory.types, listed), [], 0, 0
     for start in range(0, len(numbers), _SLICE):
         records = await directory.records(numbers[start : start + _SLICE])
         batch += records
         batch_bytes += sum(len(record.path) + len(record.title) for record in records)
         if len(batch) >= _BATCH or batch_bytes > 1 << 20 or start + _SLICE >= len(numbers):
             await memory.in_thread(builder.add, batch)
-            batch, batch_bytes = [], 0
-        if builder.size_bytes > MAX_INDEX_BYTES:
+            batch, batch_bytes, names_bytes = [], 0, names_bytes + batch_bytes
+        if builder.size_bytes > MAX_INDEX_BYTES or names_bytes > _MAX_NAMES_BYTES:
             return None
     return await memory.in_thread(builder.finish)
 

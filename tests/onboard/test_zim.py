@@ -204,7 +204,7 @@ async def test_titles_are_found_as_people_type_them(written, layout, title_lists
 
 
 @TITLE_LISTS
-@pytest.mark.parametrize("limit", ["MAX_INDEXED_ENTRIES", "MAX_INDEX_BYTES"])
+@pytest.mark.parametrize("limit", ["MAX_INDEXED_ENTRIES", "MAX_INDEX_BYTES", "_MAX_NAMES_BYTES"])
 async def test_too_many_titles_are_searched_by_their_beginnings(written, monkeypatch, layout, title_lists, limit):
     monkeypatch.setattr(search, limit, 5)
     archive = Archive(written(site(layout), layout=layout, title_lists=title_lists))
