@@ -8,27 +8,11 @@ from collections.abc import Callable
 
 from onboard.clock import now_s
 from onboard.fetch.recent import Recent
+from onboard.portal.vendors import PORTAL_PAGE, expected_by
 from onboard.serve.messages import Request, Response, date_line, head_of, plain
 
 WELCOME_S = 12 * 3600
-
-_APPLE = 200, "text/html", b"<HTML><HEAD><TITLE>Success</TITLE></HEAD><BODY>Success</BODY></HTML>\n"
-_FIREFOX = b'<meta http-equiv="refresh" content="0;url=https://support.mozilla.org/kb/captive-portal"/>'
-_ALL_IS_WELL = {
-    "/generate_204": (204, "text/plain", b""),
-    "/gen_204": (204, "text/plain", b""),
-    "/hotspot-detect.html": _APPLE,
-    "/library/test/success.html": _APPLE,
-    "/connecttest.txt": (200, "text/plain", b"Microsoft Connect Test"),
-    "/ncsi.txt": (200, "text/plain", b"Microsoft NCSI"),
-    "/success.txt": (200, "text/plain", b"success\n"),
-    "/canonical.html": (200, "text/html", _FIREFOX),
-    "/redirect": None,  # Windows opens this in a browser, to be shown the portal
-}
-_PROBED_DOMAINS = (
-    *(".gstatic.com", ".google.com", ".googleapis.com", ".android.com", ".miui.com", ".hicloud.com"),
-    *(".apple.com", ".msftconnecttest.com", ".msftncsi.com", ".firefox.com"),
-)
+_HEADERS = ("cache-control", "no-store"), ("x-networkmanager-status", "online")
 
 
 class Probes:
@@ -37,15 +21,13 @@ class Probes:
         self._probed, self._continued = Recent(), Recent()
 
     def answer(self, request: Request, path: str, *, only_known_hosts: bool) -> Response | None:
-        """None if this is no probe. Where an origin is mounted, its own files of these names are left to it."""
-        if path not in _ALL_IS_WELL:
+        """None if this is no probe. `only_known_hosts` says that an origin is mounted, which may have such a file."""
+        host, user_agent = request.fields.get("host", ""), request.fields.get("user-agent", "")
+        if not (expected := expected_by(host, path, user_agent, has_origin=only_known_hosts)):
             return None
-        if only_known_hosts and not request.fields.get("host", "").lower().partition(":")[0].endswith(_PROBED_DOMAINS):
-            return None
-        if (well := _ALL_IS_WELL[path]) and not self.is_captive(request):
-            status, content_type, content = well
-            head = date_line() + head_of([("content-type", content_type), ("cache-control", "no-store")])
-            return Response(status, head, len(content), content)
+        if expected is not PORTAL_PAGE and not self.is_captive(request):
+            head = date_line() + head_of([("content-type", expected.content_type), *_HEADERS])
+            return Response(expected.status, head, len(expected.content), expected.content)
         self._probed.note(_who(request), now_s())
         return plain(302, "This network has a portal.", ("location", self._home_url(request)))
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import configparser
+import ipaddress
 import json
 import os
 import re
@@ -81,10 +82,35 @@ def test_the_units_verify_and_are_little_exposed(kind, tmp_path):
     assert run("systemd-analyze", "security", "--offline=true", "--threshold=30", unit).returncode == 0
 
 
+# The examples as they are, with a phone's resolver and its probe.
+ACCESS_POINT = """
+set -e; folder=$1; shift
+ip link set lo up
+ip link add wlan0 up type veth peer name phone
+ip link set phone up
+ip address add "$ADDRESS" dev wlan0
+echo "nameserver ${ADDRESS%/*}" > "$folder/resolv.conf"
+mount --bind "$folder/resolv.conf" /etc/resolv.conf
+dnsmasq --conf-file="$CONF" --pid-file= --log-facility="$folder/dnsmasq.log"
+"$@" --listen 0.0.0.0:80 --data "$folder/data" &
+curl -sSL --retry 60 --retry-delay 1 --retry-connrefused -w '%{url_effective}' http://phone.example/generate_204
+"""
+
+
 @pytest.mark.slow
-def test_dnsmasq_takes_its_example():
-    need("dnsmasq")
-    assert run("dnsmasq", "--test", f"--conf-file={UNITS}/dnsmasq.conf").returncode == 0
+def test_the_access_point_leads_a_probe_to_the_portal_at_an_address_that_android_accepts(tmp_path):
+    need("root", "dnsmasq", "ip", "curl")
+    [address] = re.findall("^Address=(.*)", (UNITS / "skycache-access-point.network").read_text(), re.MULTILINE)
+    own, conf = ipaddress.ip_interface(address), UNITS / "dnsmasq.conf"
+    private = ("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "169.254.0.0/16")  # as its NetworkMonitor has it
+    assert not any(own.ip in ipaddress.ip_network(each) for each in private)
+    [leases] = re.findall("^dhcp-range=(.*?),(.*?),", conf.read_text(), re.MULTILINE)
+    assert all(ipaddress.ip_address(end) in own.network for end in leases)
+    alone = "unshare", "--net", "--mount", "--pid", "--fork", "--kill-child"
+    command = [*alone, "sh", "-c", ACCESS_POINT, "sh", tmp_path, *SKYCACHE, "node"]
+    env = os.environ | {"ADDRESS": address, "CONF": str(conf)}
+    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=120)
+    assert done.stdout.endswith(f"http://{own.ip}/_sky/") and f">{own.ip}<" in done.stdout, done.stderr
 
 
 def test_the_node_may_learn_that_another_user_is_writing_a_file(tmp_path):
