@@ -49,7 +49,7 @@ class Withdrawal(Message):
 
 class Changed(Message):
     names: list[str]
-    cautions: list[str] = []
+    cautions: list[str] = Field([], exclude_if=lambda cautions: not cautions)
 
 
 class Published(Changed):
@@ -190,7 +190,7 @@ class ItemRow(Message):
     whereabouts: list[Whereabouts]
     areas: tuple[str, ...] = ()  # all that it is for; `area` is set only if that is one
     has_master: bool = True
-    files: int = 1  # a site has several, and its name ends with a slash
+    files: int = Field(0, exclude_if=lambda files: not files)  # only for a site, whose name ends with a slash
 
 
 class LibraryView(Message):

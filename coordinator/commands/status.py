@@ -145,7 +145,7 @@ def _item_cells(item: ItemRow) -> list[str]:
     terms = ", ".join(text for text in (*marks, *(item.areas or [item.area]), until) if text)
     has = ", ".join(place.area for place in item.whereabouts if place.share == 1)
     return [
-        f"{item.name} ({counted(item.files, 'file')})" if item.name.endswith("/") else item.name,
+        f"{item.name} ({counted(item.files, 'file')})" if item.files else item.name,
         format_size(item.size_bytes),
         terms,
         has,
@@ -193,7 +193,8 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
             print(library.model_dump_json())
         else:
             print_table(("Name", "Size", "Terms", "At hand in", "Not yet in"), map(_item_cells, library.items))
-            print(f"{len(library.items):,} of {counted(library.total, 'item')}")
+            noun = "item" if any(item.files for item in library.items) else "file"
+            print(f"{len(library.items):,} of {counted(library.total, noun)}")
     elif arguments.export_plans:
         written = _export(await operator.ask(FleetView, "status"), arguments.export_plans)
         print(json.dumps({"files": written}) if arguments.json else "\n".join(written) or "no aircraft has a route")

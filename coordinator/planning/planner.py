@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from coordinator.planning.ferry.loading import bytes_in, deliveries, is_loaded, lacking, owed_s, with_holds
+from coordinator.planning.ferry.loading import deliveries, is_loaded, lacking, owed_s, with_holds
 from coordinator.planning.ferry.schedule import Schedule
 from coordinator.planning.ferry.service import Service, aircraft_of, service_of, shortfalls, with_reach
 from coordinator.planning.ferry.timetable import access_of
 from coordinator.planning.placement import auto, bhuyan, geolocation, park, zhong
-from coordinator.planning.placement.base import Strategy, filled, parts_of
+from coordinator.planning.placement.base import Strategy, parts_of
 from coordinator.planning.placement.settings import StrategyName, StrategySettings
 from coordinator.planning.rescue import beyond_rescue, rescues
-from coordinator.planning.sites import Wholes, asked_for
+from coordinator.planning.sites import Promised, Wholes, asked_for, room_taken_bytes
 from coordinator.planning.world import Decision, Part, Placement, World
 
 STRATEGIES: dict[StrategyName, type[Strategy]] = {
@@ -48,9 +48,12 @@ class Planner:
     def plan(self, world: World) -> Decision:
         world = with_reach(world)
         pinned, left_out = self._pinned(world)
-        for name, parts in asked_for(world).items():
+        for name, parts in asked_for(world, pinned).items():
             pinned[name] = _joined(pinned.get(name, ()), parts)
-        room = {name: max(0, world.nodes[name].room_bytes - bytes_in(world, parts)) for name, parts in pinned.items()}
+        room = {
+            name: max(0, world.nodes[name].room_bytes - room_taken_bytes(world, parts))
+            for name, parts in pinned.items()
+        }
         rest = (
             replace(
                 world,
@@ -59,7 +62,7 @@ class Planner:
             if room
             else world
         )
-        rest = (wholes := Wholes(rest)).world
+        rest = (wholes := Wholes(rest, world)).world
         ferries = [node.name for node in world.with_role("ferry") if node.can_fly]
         service = service_of(rest, self.strategy.tours(rest, ferries)) if world.tours is None else Service(world.tours)
         decision = wholes.file_by_file(self.strategy.place(rest, service.tours, access_of(rest, service.tours)))
@@ -114,13 +117,11 @@ class Planner:
             for item in wanted
             if item.pinned and not any(not item.whole[1] & ~node.holdings.get(item.id, 0) for node in grounds)
         }
-        pinned, left_out = {}, {}
+        pinned, left_out, promised = {}, {}, Promised(world, wanted)
         for node in world.nodes.values() if wanted or at_risk else ():
             last = [(item, node.holdings[item]) for item in at_risk if item in node.holdings and node.role != "ground"]
             own = [item for item in wanted if node.area and item.is_for(node.area)]
-            fitting = filled(
-                sorted(own, key=lambda item: (not item.urgent, item.urgent * item.size_bytes)), node.room_bytes
-            )
+            fitting = promised.fitting(node) if own else []
             if parts := _joined(last, parts_of(fitting)):
                 pinned[node.name] = parts
             if node.room_bytes and len(fitting) < len(own):

@@ -52,7 +52,7 @@ let toastTimer
 export function toast (text) {
   Object.assign(byId('toast'), { textContent: text, hidden: false })
   clearTimeout(toastTimer)
-  toastTimer = setTimeout(() => { byId('toast').hidden = true }, 7000)
+  toastTimer = setTimeout(() => { byId('toast').hidden = true }, Math.max(7000, 150 * text.length))
 }
 
 export const token = document.body.dataset.token

@@ -3,7 +3,7 @@
 import math
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 
 from coordinator.planning.world import Charts, Duty, Item, NodeView, World
@@ -86,6 +86,15 @@ def _sites(listings: list[Listing], items: Mapping[str, Item], catalogue: Catalo
     }
 
 
+def _wanted_sites(seen: list[Seen], sites: Container[str]) -> dict[str, list[str]]:
+    """By area, which may have a reserve as well as its anchor."""
+    wanted: dict[str, dict[str, None]] = {}
+    for node in seen:
+        if node.area and not node.is_lost:
+            wanted.setdefault(node.area, {}).update((name, None) for name in node.wants if name in sites)
+    return {area: list(names) for area, names in wanted.items()}
+
+
 class Surveyor:
     def __init__(self, settings: CoordinatorSettings) -> None:
         self.settings = settings
@@ -161,7 +170,7 @@ class Surveyor:
             charts=charts,
             unmastered=self._unmastered(seen, items, now_s),
             sites=sites,
-            wanted_sites={node.area: [name for name in node.wants if name in sites] for node in seen if node.area},
+            wanted_sites=_wanted_sites(seen, sites),
         )
 
     def _unmastered(self, seen: list[Seen], items: Mapping[str, Item], now_s: float) -> dict[str, int]:
