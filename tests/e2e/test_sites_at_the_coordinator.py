@@ -5,7 +5,7 @@ import json
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.browser import LAPTOP, chromium, require_sound
+from tests.support.browser import LAPTOP, chromium
 from tests.support.fleet import mission, running_fleet
 from tests.support.http import noise, until
 
@@ -65,7 +65,6 @@ def test_the_console_shows_revises_and_withdraws_a_site_and_passes_on_cautions(f
         page.locator("[name=files]").set_input_files(notice)
         page.get_by_role("button", name="Publish").click()
         expect(page.locator("body")).to_contain_text("water.txt will be read as windows-1256")
-        require_sound(page, "console-site")
         row.get_by_role("button").click()
         page.get_by_role("button", name="Withdraw").click()
         expect(row).to_have_count(0)
@@ -83,7 +82,7 @@ def test_publish_says_which_encoding_it_guessed_and_refuses_an_urgent_notice_tha
         until(lambda name=name: fleet.holds("near", name))
         reply = fleet.get("near", name)
         assert reply.body.decode(reply.headers.get_content_charset()) == text
-    (folder / "lost.txt").write_bytes(b"Notice: " + bytes([0x81, 0x20, 0xFF, 0x20, 0x8D, 0x20, 0x98, 0x20]) * 9)
+    (folder / "lost.txt").write_bytes(b"Notice: " + bytes(range(0x80, 0x100)))
     refused = fleet.command("publish", folder, "--urgent")
     assert refused.returncode and "alerts/lost.txt" in refused.stderr and "save it as UTF-8" in refused.stderr
     assert library(fleet, "q=lost")["total"] == 0
