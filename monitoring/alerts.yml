@@ -64,6 +64,13 @@ groups:
         annotations:
           summary: "{{ $labels.node }} cannot read some of its files"
           description: It keeps them. Check their owner and its card, and it serves them again by itself.
+      - alert: SkycacheLibraryFaulty
+        expr: skycache_node_library_faulty == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The library of {{ $labels.node }} is missing, empty or unreadable"
+          description: It serves all else. Plug in or mount the drive, and it takes it up by itself. skycache check on the node gives the cause.
       - alert: SkycacheContentLeftOut
         expr: skycache_node_left_out_objects > 0
         for: 1m

@@ -43,6 +43,7 @@ class Metrics(Collector):
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.traffic = {source: Traffic() for source in SOURCES}
         self.bytes_by_class: Callable[[], dict[str, int]] = dict
+        self.library_files: Callable[[], dict[str, int]] = dict
         self.registry = CollectorRegistry()
         self.registry.register(self)
         ProcessCollector(namespace="skycache", registry=self.registry)
@@ -64,6 +65,7 @@ class Metrics(Collector):
         self.objects = self._gauge("store_objects", "Objects held, whole or in part")
         self.writable = self._gauge("store_writable", "0 while the disk is full or read-only")
         self.unreadable_files = self._gauge("store_unreadable_files", "Segments that are kept, but cannot be read")
+        self.library_faulty = self._gauge("library_faulty", "1 while the library is missing, empty or unreadable")
         self.uplink_left_bytes = self._gauge("uplink_left_bytes", "What is left of this period's budget")
         self.connections = self._gauge("connections", "Open connections on the user port")
         self.users = self._gauge("users", "Clients seen in the last five minutes")
@@ -105,7 +107,10 @@ class Metrics(Collector):
         stored = GaugeMetricFamily("skycache_store_bytes", "Stored content, by why it is kept", labels=["class"])
         for name, size_bytes in self.bytes_by_class().items():
             stored.add_metric([name], size_bytes)
-        yield from (requests, sent, first_byte, ratio, stored)
+        library = GaugeMetricFamily("skycache_library_files", "Files in the library folder, by state", labels=["state"])
+        for state, count in self.library_files().items():
+            library.add_metric([state], count)
+        yield from (requests, sent, first_byte, ratio, stored, library)
 
     def figures(self) -> dict[str, float]:
         """What travels in reports, for nodes that Prometheus cannot reach. Zeros are left out."""
@@ -113,6 +118,6 @@ class Metrics(Collector):
         figures |= {f"sent_bytes_total:{source}": traffic.sent_bytes for source, traffic in self.traffic.items()}
         figures |= {name: next(iter(metric.collect())).samples[0].value for name, metric in self._carried.items()}
         figures["store_faulty"] = 1 - next(iter(self.writable.collect())).samples[0].value
-        for name, gauge in (("dropped_reports", self.dropped_reports), ("dropped_wants", self.dropped_wants)):
-            figures[name] = next(iter(gauge.collect())).samples[0].value
+        for name in ("dropped_reports", "dropped_wants", "library_faulty"):
+            figures[name] = next(iter(getattr(self, name).collect())).samples[0].value
         return {name: round(value) for name, value in figures.items() if value}

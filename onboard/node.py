@@ -93,6 +93,8 @@ class Node:
         metrics.wants.set_function(lambda: len(self.demand.wanted))
         metrics.dropped_wants.set_function(lambda: self.demand.dropped_wants)
         metrics.bytes_by_class = self._bytes_by_class
+        metrics.library_files = self.holdings.library.counts
+        metrics.library_faulty.set_function(lambda: self.holdings.library.is_faulty)
         metrics.peers.set_function(lambda: len(self.peers.in_reach))
 
     def _bytes_by_class(self) -> dict[str, int]:
@@ -137,6 +139,7 @@ class Node:
 
     async def close(self) -> None:
         await self.tasks.close()
+        self.holdings.library.close()
         self.store.index.memo("uplink", self.uplink.spending.model_dump_json)
         for origin in self._origins:
             await origin.close()

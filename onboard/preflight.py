@@ -14,12 +14,12 @@ import aiohttp
 
 from onboard.portal.cautions import translation_cautions
 from onboard.store.disk import Disk
+from onboard.store.drive_check import look_over, store_in_library
 from skycache.config.address import Address, listen
 from skycache.config.units import format_size
 from skycache.errors import UserError
 from skycache.node_settings import NodeSettings
 from skycache.protocol.client import Declined, FleetClient, Mistrusted, Unreachable, new_session
-from skycache.protocol.folder import require_content
 from skycache.protocol.keys import Identity
 from skycache.protocol.plans import PLAUSIBLE_UNIX_S
 from skycache.runtime.database import claim_folder
@@ -84,14 +84,18 @@ def check_disk(settings: NodeSettings) -> Finding:
     return Finding("disk", "ok", f"{format_size(settings.capacity_bytes)} fits in {settings.data}")
 
 
+def _check_library(data: Path, library: Path) -> Finding:
+    """The node starts without its drive, so that is only a warning."""
+    if problem := store_in_library(data, library):
+        return Finding("library", "fail", problem)
+    is_well, detail = look_over(library)
+    return Finding("library", "ok" if is_well else "warn", detail)
+
+
 def check_this_machine(settings: NodeSettings) -> Iterator[Finding]:
     yield check_disk(settings)
     if settings.library:
-        try:
-            require_content(settings.library)
-            yield Finding("library", "ok", str(settings.library))
-        except UserError as error:
-            yield Finding("library", "fail", str(error))
+        yield _check_library(settings.data, settings.library)
     if settings.portal.translations:
         findings = [Finding("languages", "warn", text) for text in translation_cautions(settings.portal)]
         yield from findings or [Finding("languages", "ok", "every string is translated")]

@@ -49,6 +49,8 @@ def _notes(coordinator: Coordinator, name: str, status: Status) -> Iterator[str]
         yield f"it has no room for {counted(count, 'pinned or urgent file')}; raise its capacity, or pin less"
     if count := coordinator.plan_writer.cut.get(name, 0):
         yield f"{count:,} files are left out of its plan, which the first release takes in one piece; upgrade it"
+    if status.figures.get("library_faulty"):
+        yield "its library is missing, empty or unreadable; check the drive, and it is taken up by itself"
     if count := int(status.figures.get("dropped_reports", 0)):
         yield f"it had no room for {counted(count, 'report')}, so the planner may know too little"
     if count := int(status.figures.get("dropped_wants", 0)):

@@ -11,11 +11,11 @@ from pathlib import Path
 import uvloop
 
 from onboard.node import Node, open_node
+from onboard.store.drive_check import store_in_library
 from skycache.config.address import Address, listen
 from skycache.config.settings import load_settings
 from skycache.errors import UserError
 from skycache.node_settings import NodeSettings
-from skycache.protocol.folder import require_content
 from skycache.protocol.keys import Identity
 from skycache.runtime.daemon import keep_reloading, return_large_buffers, stop_event
 from skycache.runtime.notify import feed_watchdog, notify
@@ -63,22 +63,16 @@ def run(arguments: argparse.Namespace) -> int:
         raise UserError(
             f"{settings.key} is the key of the {identity.member.role}; give the node its own from `skycache init`"
         )
-    if settings.library:
-        require_content(settings.library)
-        if settings.data.resolve().is_relative_to(settings.library.resolve()) and not _is_hidden(settings):
-            raise UserError(
-                f"the store {settings.data} would be served as part of the library; put it elsewhere with --data"
-            )
+    # A drive may come later, but its place is named in full. This is a slip of the hand.
+    if arguments.library and not (typed := Path(arguments.library).expanduser()).is_absolute() and not typed.exists():
+        raise UserError(f"--library {typed}: No such file or directory; correct it, or give a drive's full path")
+    if settings.library and (problem := store_in_library(settings.data, settings.library)):
+        raise UserError(problem)
     return_large_buffers()
     sys.setswitchinterval(0.001)  # the threads that wait on the card get their turn promptly, and so does the loop
     with listen(settings.listen, "--listen") as users, _fleet_socket(settings) as fleet:
         uvloop.run(_serve(arguments, settings, identity, users, fleet))
     return 0
-
-
-def _is_hidden(settings: NodeSettings) -> bool:
-    assert settings.library
-    return any(part.startswith(".") for part in settings.data.resolve().relative_to(settings.library.resolve()).parts)
 
 
 def _fleet_socket(settings: NodeSettings) -> socket.socket:

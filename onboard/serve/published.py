@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from onboard.clock import now_s
 from onboard.fetch.editions import Editions
-from onboard.fetch.failures import Unavailable
+from onboard.fetch.failures import Unavailable, VersionGone
 from onboard.fetch.need import Need
 from onboard.fetch.reader import Reader
 from onboard.fetch.supply import Supply
@@ -16,17 +16,23 @@ from onboard.mesh.demand import DemandBook
 from onboard.rules.providers import playing_bytes_per_s
 from onboard.serve.content import Head, select, with_content
 from onboard.serve.messages import Again, Request, Response, date_line, plain
+from onboard.serve.unhashed import UnhashedBody
 from onboard.serve.waiting import Wait, WaitingRoom
+from onboard.store.drive import is_change
+from onboard.store.library import RETRY_S
+from onboard.store.library_file import Unhashed
 from skycache.protocol.content_types import GZIPPED, UNKNOWN, content_type_of, corrected
 from skycache.protocol.manifest import Manifest
 from skycache.protocol.plans import Listing
 from skycache.protocol.reports import Want
-from skycache.protocol.segments import mask_bytes
+from skycache.protocol.segments import key_id, mask_bytes
 
 _STATUS_LINES = {
     source: f"cache-status: skycache; {'hit' if source == 'local' else 'fwd=miss'}; detail={source}\r\n".encode()
     for source in ("local", "peer", "ferry", "origin")
 }
+_VALIDATORS = ("if-range", "if-match")
+_ATTEMPTS = 3  # at a library file that turns out to have changed
 
 
 @functools.lru_cache(1024)
@@ -51,30 +57,44 @@ def _head(manifest: Manifest) -> Head:
     return published_head(manifest.name, manifest.content_type, manifest.id)
 
 
+def _only_read() -> Response:
+    return plain(405, "Published content can only be read.", ("allow", "GET, HEAD"))
+
+
+def _withdrawn() -> Response:
+    return plain(410, "This has been withdrawn, or is out of date.")
+
+
 class Published:
     def __init__(
         self, supply: Supply, editions: Editions, uplink: Uplink, demand: DemandBook, room: WaitingRoom
     ) -> None:
         self._supply, self._editions, self._uplink = supply, editions, uplink
-        self._demand, self._room = demand, room
+        self._demand, self._room, self._library = demand, room, supply.holdings.library
 
     async def answer(self, request: Request, name: str) -> Response | None:
         """None if nothing is published under this name."""
         wait: Wait | None = None
+        attempts = 0
         while True:
+            if self._library.is_set and (response := await self._if_unhashed(request, name)):
+                return response
             found = await self._editions.named(name)
             if found is None and self._room.timetable.knows_catalogue:
                 return None
             if request.method not in ("GET", "HEAD"):
-                return plain(405, "Published content can only be read.", ("allow", "GET, HEAD"))
+                return _only_read()
             if isinstance(found, Listing):
-                return plain(410, "This has been withdrawn, or is out of date.")
+                return _withdrawn()
             if "only-if-cached" in request.fields.get("cache-control", ""):
                 return (found and await self._if_here(request, found)) or plain(504, "This is not stored here.")
-            if wait is None and request.method == "GET":
+            if wait is None and not attempts and request.method == "GET":
                 self._demand.requested(name, request.client, now_s())
+            was_ours = found and self._library.manifest(found.id)
             if found and (response := await self._present(request, found, wait, metered=False)):
                 return response
+            if was_ours and (attempts := attempts + 1) < _ATTEMPTS:
+                continue
             wait = wait or self._room.enter(request)
             segments = select(request, _head(found), found.size_bytes).segments if found else None
             self._room.want(Want(name=name, segments=segments), request, wait)
@@ -84,6 +104,45 @@ class Published:
                 return response
             if not await wait.for_any_news():
                 return self._room.not_yet(name)
+
+    async def _if_unhashed(self, request: Request, name: str) -> Response | None:
+        """The answer, if it is for the node's own library to give and there is no manifest to give it by."""
+        line = await self._editions.catalogue.named(name)
+        listed = line.listing.manifest if line else None
+        if line and listed and (line.listing.library is None or self._editions.validity(line) == "lapsed"):
+            return None
+        # A download that began before the hash was known can be resumed after.
+        known_tags = " ".join(request.fields.get(field, "") for field in _VALIDATORS)
+        for _ in range(_ATTEMPTS):
+            try:
+                if (file := await self._library.unhashed(name, known_tags)) is None:
+                    return None
+                if request.method not in ("GET", "HEAD"):
+                    return _only_read()
+                if line and not listed:  # only its hash can show that it is not the version that was withdrawn
+                    return None if self._library.ids_of(key_id(name)) else _withdrawn()
+                return await self._present_unhashed(request, file)
+            except VersionGone:
+                continue
+            except Unavailable:
+                break
+            except OSError as error:
+                if not is_change(error):
+                    break
+        if listed:
+            return None  # the fleet may have it
+        return plain(503, "The drive that holds this cannot be read just now.", ("retry-after", f"{RETRY_S:.0f}"))
+
+    async def _present_unhashed(self, request: Request, file: Unhashed) -> Response:
+        name, size_bytes = file.found.name, file.found.size_bytes
+        selection = select(request, published_head(name, file.content_type, file.tag), size_bytes)
+        response, body = selection.response, UnhashedBody(self._library, file, selection.parts)
+        response.first, response.rest = await body.next() or response.first, body
+        if request.method == "GET":
+            self._demand.requested(name, request.client, now_s())
+        response.source = "local"
+        response.head += _STATUS_LINES["local"] + (date_line() if response.status < 400 else b"")
+        return response
 
     async def _if_here(self, request: Request, manifest: Manifest) -> Response | None:
         held = self._supply.holdings.mask(manifest.id) or 0

@@ -35,8 +35,9 @@ class Holdings:
         files = self.store.open_files
         if file := files.ready(copy.id, index):
             return file
-        if self.library.manifest(copy.id):
-            return await files.open(copy.id, index, partial(self.library.open_segment, copy.id, index))
+        from_library = partial(self.library.open_segment, copy.id, index)
+        if self.library.manifest(copy.id) and (file := await files.open(copy.id, index, from_library)):
+            return file
         if copy.held >> index & 1:
             return await files.open(copy.id, index, partial(self.store.open_segment, copy, index))
         return None

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,12 +47,31 @@ def _look(found: Found, by_date: bool) -> _Sight | OSError | ValueError:
         return error
 
 
+_Sights = list[_Sight | OSError | ValueError]
+
+
 class Settling:
-    def __init__(self) -> None:
+    def __init__(self, in_thread: Callable[[Callable[[], _Sights]], Awaitable[_Sights]] = asyncio.to_thread) -> None:
+        self._in_thread = in_thread
         self._waiting: dict[str, _Waiting] = {}
 
-    def files(self) -> dict[str, Found]:
-        return {name: waiting.found for name, waiting in self._waiting.items()}
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def names(self) -> list[str]:
+        return list(self._waiting)
+
+    def worth_a_look(self) -> list[str]:
+        """One that was seen closed has nothing to show until its quiet is over."""
+        overdue_s = now_s() - _LOGGED_AFTER_S
+        return [
+            name
+            for name, waiting in self._waiting.items()
+            if (self.due_in_s(name) or 0) <= 0 or (waiting.arrived_s < overdue_s and not waiting.is_logged)
+        ]
+
+    def found(self, name: str) -> Found | None:
+        return self._waiting[name].found if name in self._waiting else None
 
     def __contains__(self, name: str) -> bool:
         return name in self._waiting
@@ -72,16 +91,16 @@ class Settling:
         return waiting.quiet_since_s + QUIET_S - now_s() if waiting and waiting.writers is Writers.NONE else None
 
     async def take_finished(self, names: Iterable[str], *, by_date: bool = False) -> list[Found]:
-        """The wall clock may be wrong, so `by_date` is only for the start, when nothing has been watched yet."""
+        """The wall clock may be wrong, so `by_date` is only for a drive's arrival, when nothing has been seen yet."""
         batch = [self._waiting[name] for name in names if name in self._waiting]
         if not batch:
             return []
         started_s, finished = now_s(), []
-        sights = await asyncio.to_thread(lambda: [_look(waiting.found, by_date) for waiting in batch])
+        sights = await self._in_thread(lambda: [_look(waiting.found, by_date) for waiting in batch])
         for waiting, sight in zip(batch, sights, strict=True):
             if self._waiting.get(waiting.found.name) is not waiting:
                 continue
-            if isinstance(sight, FileNotFoundError | ValueError):
+            if isinstance(sight, FileNotFoundError | NotADirectoryError | ValueError):
                 self.remove(waiting.found.name)  # the scan says why, if it is still there
             elif reason := self._reason_to_wait(waiting, sight, started_s):
                 if not waiting.is_logged and started_s - waiting.arrived_s > _LOGGED_AFTER_S:

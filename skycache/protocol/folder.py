@@ -1,9 +1,10 @@
 """Reading a person's folder: which files are content, and their manifests."""
 
 import os
+import re
 import stat
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,8 +15,15 @@ from skycache.protocol.manifest import Manifest, canonical_name
 from skycache.protocol.segments import MAX_OBJECT_BYTES, SEGMENT_BYTES, digest
 
 MAX_DEPTH = 64
+MAX_LINKED = 50_000  # names behind linked folders: a few dozen links can make billions
+TOO_MANY_LINKED = f"linked folders already give {MAX_LINKED:,} names; copy it in, or remove some links"
+TWIN = "another file's name looks the same; rename one"
 
-_LITTER = {"thumbs.db", "desktop.ini", "__macosx", "$recycle.bin", "system volume information", "lost+found"}
+_LITTER = re.compile(
+    r"(\.|~\$).*|RECYCLER|Icon\r|(?i:(eh)?thumbs\.db|desktop\.ini|__macosx|\$recycle\.bin|system volume information"
+    r"|lost\+found|lost\.dir|found\.\d{3}|@eadir|network trash folder)",
+    re.DOTALL,
+)
 _TEMPORARY = (".part", ".partial", ".filepart", ".crdownload", ".opdownload", ".crswap", ".!qb", ".!ut", ".tmp")
 _PROGRESS_NOTES = (".aria2", ".lftp-pget-status", ".ytdl")  # kept beside a download that has its final name
 
@@ -25,6 +33,26 @@ class Found(NamedTuple):
     path: str
     size_bytes: int
     stamp: int
+    modified_unix_s: int = 0
+
+
+class Folder(NamedTuple):
+    prefix: str  # as it is spelt on the disk: empty, or with a slash at the end
+    route: tuple[str, ...]  # where each folder really is, from the top down to this one
+
+    @property
+    def path(self) -> str:
+        return f"{self.route[0].rstrip('/')}/{self.prefix}"
+
+    @property
+    def is_linked(self) -> bool:
+        return self.path.rstrip("/") != self.route[-1].rstrip("/")
+
+
+class Entry(NamedTuple):
+    path: str
+    what: Found | Folder | str  # or why it is left out
+    is_link: bool
 
 
 def stamp_of(status: os.stat_result) -> int:
@@ -41,8 +69,12 @@ def look_at(name: str, path: str) -> Found:
         raise ValueError(f"it is over the limit of {format_size(MAX_OBJECT_BYTES)}; split it")
     if not os.access(path, os.R_OK):
         raise ValueError("it may not be read; change its permissions")
+    return Found(_checked(name), path, status.st_size, stamp_of(status), int(status.st_mtime))
+
+
+def _checked(name: str) -> str:
     try:
-        return Found(canonical_name(name), path, status.st_size, stamp_of(status))
+        return canonical_name(name)
     except ValueError as error:
         raise ValueError(f"{error}; rename it") from None
 
@@ -59,38 +91,84 @@ def _refuse_download(name: str, size_bytes: int, downloads: set[str]) -> None:
         raise ValueError("it is empty, and a download of that name is unfinished; finish or delete the download")
 
 
+def is_within(path: str, folder: str) -> bool:
+    return f"{path}/".startswith(f"{folder.rstrip('/')}/")
+
+
+def is_litter(leaf: str) -> bool:
+    return _LITTER.fullmatch(leaf) is not None
+
+
+def stem_of(path: str) -> str:
+    """What a file has in common with every name that can mark it as unfinished."""
+    return path.rpartition("/")[2].partition(".")[0]
+
+
+def _examine(folder: Folder, leaf: str, mode: int, downloads: set[str]) -> Found | Folder:
+    path, real = folder.path + leaf, f"{folder.route[-1].rstrip('/')}/{leaf}"
+    if stat.S_ISLNK(mode):
+        real = os.path.realpath(path)
+        if not is_within(real, folder.route[0]):
+            raise ValueError("it is a link to outside the folder; copy it in")
+        if not os.path.exists(path):  # noqa: PTH110
+            raise ValueError("it is a link that leads nowhere; mend or delete it")
+        mode = os.stat(path).st_mode  # noqa: PTH116
+    if not stat.S_ISDIR(mode):
+        found = look_at(folder.prefix + leaf, path)
+        if downloads:
+            _refuse_download(leaf, found.size_bytes, downloads)
+        return found
+    if any(is_within(above, real) for above in folder.route):
+        raise ValueError("it is a link to a folder that it is in, which would never end; delete it")
+    if len(folder.route) > MAX_DEPTH:
+        raise ValueError(f"it is more than {MAX_DEPTH} folders deep; move it up")
+    if leaf.endswith(".download"):  # Safari's; a file of that name is part of a saved page
+        raise ValueError("its name marks it as unfinished; if it is whole, rename it")
+    _checked(folder.prefix + leaf)
+    return Folder(f"{folder.prefix}{leaf}/", (*folder.route, real))
+
+
+def entries_of(folder: Folder, stems: Container[str] | None = None) -> Iterator[Entry]:
+    """All but hidden files and litter, or only those with these stems. Raises OSError if it cannot be listed."""
+    leaves = os.listdir(folder.path)  # noqa: PTH208 - a Path for each of 100,000 files is slow
+    leaves = sorted(leaves if stems is None else (leaf for leaf in leaves if stem_of(leaf) in stems))
+    downloads = {leaf for leaf in leaves if leaf.lower().endswith(_TEMPORARY + _PROGRESS_NOTES)}
+    for leaf in (leaf for leaf in leaves if not is_litter(leaf)):
+        path, mode = folder.path + leaf, 0
+        try:
+            mode = os.lstat(path).st_mode
+            what: Found | Folder | str = _examine(folder, leaf, mode, downloads)
+        except OSError as error:
+            what = str(error.strerror)
+        except ValueError as error:
+            what = str(error)
+        yield Entry(what.path if isinstance(what, Found) else path, what, stat.S_ISLNK(mode))
+
+
 def walk(folder: Path, skipped: Callable[[str], None]) -> Iterator[Found]:
     """Every file that is content. Hidden files and litter are passed over; `skipped` hears of the rest."""
-    root = folder.resolve()
-    names = set()
+    names: set[str] = set()
+    linked = 0
 
-    def visit(path: str, prefix: str) -> Iterator[Found]:
-        entries = sorted(os.scandir(path), key=lambda entry: entry.name)
-        downloads = {entry.name for entry in entries if entry.name.lower().endswith(_TEMPORARY + _PROGRESS_NOTES)}
-        for entry in entries:
-            if entry.name.startswith((".", "~$")) or entry.name.lower() in _LITTER:
-                continue
-            try:
-                if entry.is_dir(follow_symlinks=False):
-                    if prefix.count("/") >= MAX_DEPTH:
-                        raise ValueError(f"it is more than {MAX_DEPTH} folders deep; move it up")
-                    if entry.name.endswith(".download"):  # Safari's; a file of that name is part of a saved page
-                        raise ValueError("its name marks it as unfinished; if it is whole, rename it")
-                    yield from visit(entry.path, f"{prefix}{entry.name}/")
-                    continue
-                if entry.is_symlink() and not Path(os.path.realpath(entry.path)).is_relative_to(root):
-                    raise ValueError("it is a link to outside the folder; copy it in")
-                found = look_at(prefix + entry.name, entry.path)
-                if downloads:
-                    _refuse_download(entry.name, found.size_bytes, downloads)
-                if found.name in names:
-                    raise ValueError("another file's name looks the same; rename one")
-                names.add(found.name)
-                yield found
-            except (OSError, ValueError) as error:
-                skipped(f"skipping {entry.path!r}: {getattr(error, 'strerror', error)}")
+    def visit(folder: Folder) -> Iterator[Found]:
+        nonlocal linked
+        is_linked = folder.is_linked
+        for path, what, _ in entries_of(folder):
+            linked += is_linked
+            if isinstance(what, Folder) and what.is_linked and linked >= MAX_LINKED:
+                what = TOO_MANY_LINKED
+            if isinstance(what, Folder):
+                try:
+                    yield from visit(what)
+                except OSError as error:
+                    skipped(f"skipping {path!r}: {error.strerror}")
+            elif isinstance(what, Found) and what.name not in names:
+                names.add(what.name)
+                yield what
+            else:
+                skipped(f"skipping {path!r}: {what if isinstance(what, str) else TWIN}")
 
-    return visit(str(root), "")
+    return visit(Folder("", (os.path.realpath(folder),)))
 
 
 def require_content(folder: Path) -> None:

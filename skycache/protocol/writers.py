@@ -12,7 +12,7 @@ from pathlib import Path
 # These also refuse a lease whenever their server has not handed the file over to this machine.
 _SERVER_DECIDES = ("nfs", "cifs", "smb")
 # Here the writer may be on another machine, where no lease can see it.
-_REMOTE = (*_SERVER_DECIDES, "9p", "afs", "ceph", "fuse.", "vboxsf", "virtiofs")
+REMOTE = (*_SERVER_DECIDES, "9p", "afs", "ceph", "fuse.", "vboxsf", "virtiofs")
 
 
 class Writers(enum.Enum):
@@ -39,7 +39,7 @@ def writers_of(path: str) -> Writers:
         writers, kind = _try_lease(fd), _file_system(os.fstat(fd).st_dev)
     finally:
         os.close(fd)
-    return Writers.UNKNOWN if kind.startswith(_SERVER_DECIDES if writers is Writers.SOME else _REMOTE) else writers
+    return Writers.UNKNOWN if kind.startswith(_SERVER_DECIDES if writers is Writers.SOME else REMOTE) else writers
 
 
 def _try_lease(fd: int) -> Writers:
