@@ -47,12 +47,12 @@ class Member:
         self.pilot: Pilot | None = None
         self._node, self._post, self._fleet_url, self._near, self._far = node, post, fleet_url, near, far
         self._links: dict[tuple[str, bool | None], tuple[Link, asyncio.Task[None]]] = {}
-        self._errands = Errands(node.supply, node.puller.versions, node.mounts)
+        self._errands = Errands(node.supply, node.puller.versions, node.mounts, node.gatherer.documents)
         self._pages = PlanPages(node.holdings, post, post.catalogue)
         self._loader = Loader(node.supply, node.editions, self._errands, node.demand, node.wholes, post, self._pages)
         self._custodian = Custodian(node.store, node.editions, post, node.peers, self._pages)
         self.reporter = Reporter(post, node.demand, self.status)
-        routes = PeerRoutes(node.supply, node.puller, node.mounts, node.uplink, post, node.wall)
+        routes = PeerRoutes(node.supply, node.puller, node.gatherer, node.mounts, node.uplink, post, node.wall)
         node.api.include_router(routes.router)
         node.api.include_router(BatchRoutes(node.holdings, post, routes.giving_way).router)
         node.api.include_router(UploadRoutes(node.store, node.editions, self._custodian).router)

@@ -9,6 +9,7 @@ from functools import partial
 
 from onboard.clock import WallClock, now_s
 from onboard.fetch.editions import Editions
+from onboard.fetch.gatherer import Gatherer
 from onboard.fetch.mounts import Mounts
 from onboard.fetch.origin import Origin
 from onboard.fetch.puller import Puller
@@ -70,6 +71,7 @@ class Node:
         self.uplink = Uplink(settings.uplink, spending, store.run_s, metrics)
         self.supply = Supply(self.holdings, self.peers, metrics, self.tasks)
         self.puller = Puller(self.supply, self.tasks)
+        self.gatherer = Gatherer(self.puller, self.supply, self.mounts, self.tasks)
         self.editions = Editions(
             self.supply, self.wall, self.tasks, is_ground=bool(identity and identity.member.role == "ground")
         )
@@ -82,7 +84,7 @@ class Node:
         self.portal = Portal(
             shelf, self.editions, Contents(published), self.wholes, archives, self.demand, self.room, self.mounts
         )
-        pulled = Pulled(self.puller, self.supply, self.room, self.demand)
+        pulled = Pulled(self.puller, self.supply, self.room, self.demand, self.gatherer, self.tasks)
         router = Router(Sites(published, self.directory, self.portal), pulled, self.mounts, self.portal)
         self.clients = Clients(router, settings.limits, metrics)
         self.api = api("Skycache node", metrics.registry)

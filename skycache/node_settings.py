@@ -51,6 +51,12 @@ class Overrides(Section):
     serve_stale: Literal["allowed", "always", "never"] = "allowed"
 
 
+def origin_table(text: str) -> dict[str, Any]:
+    """From `URL` or `/PREFIX=URL`."""
+    prefix, equals, url = text.partition("=")
+    return {"prefix": prefix, "url": url} if equals and "://" not in prefix else {"url": text}
+
+
 class OriginSettings(Overrides):
     url: HttpUrl
     prefix: str = "/"
@@ -60,10 +66,7 @@ class OriginSettings(Overrides):
     @model_validator(mode="before")
     @classmethod
     def _from_flag(cls, value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        prefix, equals, url = value.partition("=")
-        return {"prefix": prefix, "url": url} if equals and "://" not in prefix else {"url": value}
+        return origin_table(value) if isinstance(value, str) else value
 
     @field_validator("prefix")
     @classmethod

@@ -15,7 +15,7 @@ from onboard.store.drive_check import store_in_library
 from skycache.config.address import Address, listen
 from skycache.config.settings import load_settings
 from skycache.errors import UserError
-from skycache.node_settings import NodeSettings
+from skycache.node_settings import NodeSettings, origin_table
 from skycache.protocol.keys import Identity
 from skycache.runtime.daemon import keep_reloading, return_large_buffers, stop_event
 from skycache.runtime.notify import feed_watchdog, notify
@@ -41,6 +41,12 @@ _NEED_A_RESTART = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="settings in TOML; flags override them")
     parser.add_argument("--origin", action="append", metavar="[/PREFIX=]URL", help="a site to pull through; repeatable")
+    parser.add_argument(
+        "--public-origin",
+        action="append",
+        metavar="[/PREFIX=]URL",
+        help="the same, for a site that is alike for everyone",
+    )
     parser.add_argument("--library", metavar="FOLDER", help="a folder to serve under /library/")
     parser.add_argument("--listen", metavar="HOST:PORT", help="for residents (default 127.0.0.1:8080)")
     parser.add_argument(
@@ -53,7 +59,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _settings(arguments: argparse.Namespace) -> NodeSettings:
-    return load_settings(NodeSettings, arguments.config, {name: getattr(arguments, name) for name in _FLAGS})
+    flags = {name: getattr(arguments, name) for name in _FLAGS}
+    if public := [origin_table(text) | {"public": True} for text in arguments.public_origin or ()]:
+        flags["origin"] = [*(arguments.origin or ()), *public]
+    return load_settings(NodeSettings, arguments.config, flags)
 
 
 def run(arguments: argparse.Namespace) -> int:

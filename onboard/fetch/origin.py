@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import re
 import ssl
 from collections.abc import AsyncIterable, AsyncIterator
@@ -15,6 +16,9 @@ from onboard.clock import now_s
 from onboard.fetch.failures import OriginFailed
 from onboard.fetch.uplink import REQUEST_BYTES, Uplink
 from onboard.rules.fields import Fields, Headers, end_to_end, joined, whole_number, without
+from onboard.rules.keeping import Trust, trust_in
+from onboard.rules.public import sent_up
+from onboard.rules.sites import Site, destination
 from skycache.errors import UserError
 from skycache.node_settings import OriginSettings
 
@@ -80,6 +84,9 @@ class Origin:
         self.settings = settings
         self.base_url = str(URL(settings.url)).rstrip("/") + "/"
         self.uplink = uplink
+        self.site = Site(self.base_url, settings.prefix, settings.host)
+        self.sites: tuple[Site, ...] = (self.site,)  # then the other public ones, if this is public
+        self.worked_s = -math.inf  # when it last gave content
         self._doubted_until_s = 0.0
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=MAX_CONNECTIONS, ssl=self._tls(), keepalive_timeout=4),
@@ -114,6 +121,12 @@ class Origin:
                 return self.settings.prefix + target[len(self.base_url) :].lstrip("/\\")
         return None
 
+    def trust_in(self, url: str, status: int, reply: Fields) -> Trust:
+        location = reply.get("location")
+        if location and self.settings.public:
+            return trust_in(status, self.settings, leads_home=bool(destination(url, location, self.sites)))
+        return trust_in(status, self.settings, leads_home=bool(location and self.local_path(url, location)))
+
     async def ask(
         self,
         method: str,
@@ -124,7 +137,7 @@ class Origin:
         timeout_s: float | None = SILENCE_TIMEOUT_S,
     ) -> OriginReply:
         await self.uplink.spend(REQUEST_BYTES, client)
-        lines = end_to_end(tuple(request.items()))
+        lines = end_to_end(tuple((sent_up(request) if self.settings.public else request).items()))
         unwanted = [
             name for name, _ in lines if _NOT_FORWARDED.fullmatch(name) or (name == "content-length" and not body)
         ]
@@ -151,6 +164,8 @@ class Origin:
         if reply.status < 200:
             reply.close()
             raise OriginFailed("The origin switched to a protocol that was not asked for.")
+        if reply.status in (200, 206, 304):
+            self.worked_s = now_s()
         return reply
 
     async def _metered(self, body: AsyncIterable[bytes], client: str) -> AsyncIterator[bytes]:

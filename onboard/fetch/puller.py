@@ -2,10 +2,11 @@
 
 import asyncio
 import contextlib
+import math
 from dataclasses import dataclass, replace
 
 from onboard.clock import moment, now_s
-from onboard.fetch.failures import OriginFailed
+from onboard.fetch.failures import OriginFailed, Unavailable
 from onboard.fetch.origin import SILENCE_TIMEOUT_S, OriginReply
 from onboard.fetch.recent import Recent
 from onboard.fetch.stream import Pull, Stream, with_range
@@ -14,6 +15,7 @@ from onboard.fetch.versions import Versions
 from onboard.rules import freshness, storing
 from onboard.rules.fields import Fields, Headers, directives
 from onboard.rules.freshness import Verdict
+from onboard.rules.keeping import REDIRECTS, Trust, has_lasted
 from onboard.rules.ranges import Span, parse_ranges
 from onboard.rules.reply import Moment, StoredReply
 from onboard.store.copy import Copy
@@ -64,12 +66,23 @@ def _cookies(answer: OriginReply) -> Headers:
     return tuple(line for line in answer.headers if line[0].startswith("set-cookie"))
 
 
+def _ends_the_stored(pull: Pull, method: str, answer: OriginReply) -> bool:
+    """For an answer that is not stored itself."""
+    if not pull.keeps_copies:
+        return answer.status in (200, 206, 301, 302, 307, 308, 401, 403, 404, 410)
+    if answer.status in (404, 410):
+        return True
+    is_refused = pull.origin.trust_in(pull.url, answer.status, answer.fields) is Trust.REFUSED
+    return method == "GET" and not is_refused and not pull.origin.settings.public  # it has become personal
+
+
 class Puller:
     def __init__(self, supply: Supply, tasks: Tasks) -> None:
         self.versions = Versions(supply)
         self._supply, self._store, self._tasks = supply, supply.store, tasks
         self._asking: dict[str, asyncio.Future[OriginFailed | None]] = {}
         self._passing = Recent()
+        self._doubted = Recent()  # since when the origin has said that a good copy is gone, or is elsewhere for now
 
     async def get(self, pull: Pull, method: str) -> Found | OriginReply:
         """An OriginReply is for this resident alone, to be relayed as it is. Raises OriginFailed."""
@@ -89,9 +102,11 @@ class Puller:
                 if stored and (found := self._use(pull, stored, arrived_s)):
                     return found
             if "only-if-cached" in directives(pull.request.get("cache-control", "")):
+                if pull.keeps_copies and stored and self._may_stand_in(pull, stored):
+                    return Found(self._store.acquire(stored), stored)
                 raise OriginFailed("This is not stored here.", 504)
             is_cut_off = pull.origin.uplink.left_bytes() <= 0 and "authorization" not in pull.request
-            if is_cut_off and (relayed := await self.versions.through_a_relay(pull)):
+            if is_cut_off and (relayed := await self.versions.through_a_relay(pull, stored)):
                 return Found(self._store.acquire(relayed), relayed, "fwd=miss", is_new=True)
             try:
                 return await self._ask(pull, method, stored)
@@ -100,6 +115,13 @@ class Puller:
                 return self._stand_in(pull, stored, error)
         finally:
             self._conclude(pull, asking)
+
+    async def fall_back(self, pull: Pull, error: Unavailable) -> Found | None:
+        """An older copy, when a newer one has failed to come whole."""
+        spare = await self.versions.spare(pull)
+        if not spare or not self._may_stand_in(pull, spare):
+            return None
+        return Found(self._store.acquire(spare), spare, failure=OriginFailed(str(error)))
 
     def _announce(self, pull: Pull) -> "asyncio.Future[OriginFailed | None]":
         asking = asyncio.get_running_loop().create_future()
@@ -164,9 +186,11 @@ class Puller:
             sent = with_range({**pull.plain_request, **(ours or theirs)}, span)
             answer = await pull.ask(method, sent, timeout_s=timeout_s)
             stream = Stream.of(answer, span)
-            if stored and has_stand_in and answer.status in _ORIGIN_DOWN:
+            if stored and has_stand_in and self._is_setback(pull, stored, answer, asked):
                 answer.close()
                 raise OriginFailed(f"The origin answered {answer.status}.")
+            if answer.status == 200 and (answer.length_bytes or 0) > pull.most_bytes:
+                return answer
             if stored and ours and answer.status == 304:
                 answer.close()
                 if storing.is_confirmed_by(stored, answer.fields):
@@ -185,6 +209,27 @@ class Puller:
                 return found
             else:
                 return await self._relay(pull, method, sent, answer)
+
+    def _is_setback(self, pull: Pull, stored: StoredReply, answer: OriginReply, asked: Moment) -> bool:
+        """Whether the stored reply is to be served in place of this answer."""
+        status, origin = answer.status, pull.origin
+        # Someone who is logging in must be given the origin's own word.
+        is_personal = "authorization" in pull.request or (status == 401 and not origin.settings.public)
+        if not pull.keeps_copies or is_personal or stored.status >= 400 or status == 416:
+            return status in _ORIGIN_DOWN
+        trust = origin.trust_in(pull.url, status, answer.fields)
+        if trust is Trust.REFUSED:
+            return True
+        is_usual = status in REDIRECTS and (stored.status in REDIRECTS or "cookie" in pull.request)
+        if trust is Trust.DOUBTED and not is_usual:
+            if self._doubted.when_s(pull.url) == -math.inf:
+                self._doubted.note(pull.url, now_s())
+            if not has_lasted(self._doubted.when_s(pull.url), origin.worked_s, now_s()):
+                return True
+        if status == 404:  # or a neighbour's copy would take its place
+            self._supply.outdated.note(key_id(pull.url), asked.monotonic_s)
+        self._doubted.forget(pull.url)
+        return False
 
     @staticmethod
     def _is_unchanged(stored: StoredReply, stream: Stream) -> bool:
@@ -206,7 +251,7 @@ class Puller:
         status = 200 if answer.status == 206 else answer.status
         reply = storing.as_stored(pull.url, pull.request, status, answer.headers, stream.size_bytes, asked, moment())
         if (
-            not self._is_keepable(pull, reply, stream)
+            not self._is_keepable(pull, stored, reply, stream)
             or self._supply.outdated.when_s(key_id(pull.url)) > asked.monotonic_s
         ):
             return None
@@ -231,20 +276,25 @@ class Puller:
         forwarded = f"fwd={'stale' if stored else 'uri-miss'}; fwd-status={answer.status}; stored"
         return Found(copy, reply, forwarded, _cookies(answer), is_new=True)
 
-    def _is_keepable(self, pull: Pull, reply: StoredReply, stream: Stream) -> bool:
-        if not storing.may_store(reply, pull.request, stream.reply.fields, pull.origin.settings):
+    def _is_keepable(self, pull: Pull, stored: StoredReply | None, reply: StoredReply, stream: Stream) -> bool:
+        settings = pull.origin.settings
+        if not storing.may_store(reply, pull.request, stream.reply.fields, settings):
+            return False
+        if pull.keeps_copies and pull.origin.trust_in(pull.url, reply.status, reply.fields) is Trust.REFUSED:
             return False
         if stream.size_bytes is not None and reply.validator:
             return stream.size_bytes <= MAX_OBJECT_BYTES
         # With no validator, this one reply must bring all of it, and the store must be able to take it.
         is_whole = stream.position == 0 and stream.stop == stream.size_bytes
         fits = (stream.size_bytes or 0) < self._store.ledger.capacity_bytes and self._store.fault is None
-        return is_whole and fits and (stream.reply.ends_visibly or stream.stop is not None)
+        # One that may have been cut short is better than none, but not than one that is known to be whole.
+        is_the_best_there_is = settings.public and not (stored and freshness.conditions_for(stored))
+        return is_whole and fits and (stream.reply.ends_visibly or stream.stop is not None or is_the_best_there_is)
 
     async def _relay(self, pull: Pull, method: str, sent: Fields, answer: OriginReply) -> OriginReply:
         if _is_anonymous(pull.request) and answer.status not in (304, 412, 429) and answer.status < 500:
             self._passing.note(pull.url, now_s())
-            if answer.status in (200, 206, 301, 302, 307, 308, 401, 403, 404, 410):
+            if _ends_the_stored(pull, method, answer):
                 await self.versions.supersede(pull, None)
         left_out = {"range", "if-match", "if-unmodified-since"} & (pull.request.keys() - sent.keys())
         if answer.status == 206 or (answer.status == 200 and left_out):

@@ -1,5 +1,6 @@
 """An origin's reply read as bytes of one object, each at a known place in it."""
 
+import math
 from dataclasses import dataclass
 from typing import Final
 
@@ -7,10 +8,13 @@ from onboard.fetch.failures import OriginFailed, VersionGone
 from onboard.fetch.origin import SILENCE_TIMEOUT_S, Origin, OriginReply
 from onboard.rules.conditions import CONDITIONS
 from onboard.rules.fields import Fields
+from onboard.rules.keeping import Trust, keeps_copies
+from onboard.rules.public import anonymous
 from onboard.rules.ranges import Span, parse_content_range
 from onboard.rules.reply import StoredReply
-from onboard.rules.storing import is_same_version
+from onboard.rules.storing import is_same_version, is_selected_by, serves_everyone
 from skycache.protocol.reports import Want
+from skycache.protocol.segments import mask_of
 
 CHUNK_BYTES = 256 << 10
 _ACCEPTS: Final = ("accept", "accept-encoding", "accept-language")
@@ -70,6 +74,25 @@ class Pull:
     url: str
     request: Fields
     client: str = ""
+    most_bytes: float = math.inf  # a reply that is announced as larger is not taken
+
+    def __post_init__(self) -> None:
+        if self.origin.settings.public:
+            self.request = anonymous(self.request)
+
+    @property
+    def keeps_copies(self) -> bool:
+        return keeps_copies(self.origin.settings)
+
+    def selects(self, reply: StoredReply) -> bool:
+        return serves_everyone(reply) if self.origin.settings.public else is_selected_by(reply, self.request)
+
+    def is_error(self, reply: StoredReply) -> bool:
+        """Whether any good copy is better than this, however old."""
+        if reply.status < 300 or not self.keeps_copies:
+            return False
+        trust = self.origin.trust_in(self.url, reply.status, reply.fields)
+        return trust is Trust.REFUSED or (trust is Trust.DOUBTED and reply.status >= 400)
 
     async def ask(self, method: str, request: Fields, timeout_s: float = SILENCE_TIMEOUT_S) -> OriginReply:
         return await self.origin.ask(method, self.url, request, self.client, timeout_s=timeout_s)
@@ -78,7 +101,8 @@ class Pull:
     def as_want(self) -> Want:
         """Only what chooses a variant travels; nothing that says who asked."""
         accepts = {name: self.request[name] for name in _ACCEPTS if 0 < len(self.request.get(name, "")) <= 500}
-        return Want(name=self.url, pulled=True, accepts=accepts)
+        segments = None if self.most_bytes == math.inf else mask_of(0, max(1, int(self.most_bytes)))
+        return Want(name=self.url, pulled=True, segments=segments, accepts=accepts)
 
     @property
     def plain_request(self) -> Fields:
@@ -97,7 +121,9 @@ class Pull:
                     stream.stop, stream.seekable = stored.size_bytes, False
                 return stream
             reply.close()
-            if reply.status >= 500 or reply.status in (401, 403, 408, 429):
+            trust = self.origin.trust_in(self.url, reply.status, reply.fields)
+            is_setback = self.keeps_copies and trust is not Trust.BELIEVED and reply.status != 416
+            if is_setback or reply.status >= 500 or reply.status in (401, 403, 408, 429):
                 raise OriginFailed(f"The origin answered {reply.status}.")
             if stream and reply.status != 416:
                 break

@@ -19,7 +19,7 @@ from onboard.rules.reply import StoredReply
 from onboard.store.copy import Copy
 from onboard.store.holdings import Holdings
 from skycache.protocol.manifest import Manifest
-from skycache.protocol.segments import SEGMENT_BYTES, indices, key_id_of, segment_bytes
+from skycache.protocol.segments import SEGMENT_BYTES, indices, key_id_of, mask_of, segment_bytes
 from skycache.runtime.daemon import Tasks
 
 Source = Literal["local", "peer", "ferry", "origin"]
@@ -48,6 +48,10 @@ class Supply:
                 break
             mask ^= 1 << index
         return mask
+
+    def has_all_of(self, copy: Copy) -> bool:
+        """Though the last of it may still be on its way to the disk."""
+        return copy.size_bytes is not None and not self.missing(copy, mask_of(0, copy.size_bytes))
 
     def source_of(self, copy: Copy, mask: int) -> Source:
         """The farthest place that these segments need. `origin` means that no node in reach has them."""

@@ -1,20 +1,30 @@
-"""Wanted URLs: finding a reply for each at a peer, or having a peer with an uplink pull one."""
+"""Wanted URLs: finding a reply for each at a peer, or having a peer with an uplink pull one.
+
+A public origin's page is wanted with all that it needs. Each node reads that from the page, once it has it.
+"""
 
 import asyncio
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from onboard.clock import moment, now_s
+from onboard.fetch.documents import Documents
 from onboard.fetch.mounts import Mounts
 from onboard.fetch.stream import Pull
 from onboard.fetch.supply import Supply
 from onboard.fetch.versions import Versions
 from onboard.rules.freshness import time_left_s
 from onboard.rules.reply import StoredReply
+from onboard.rules.requisites import Requisite, Walk
 from skycache.protocol.reports import Want
 
 RELAY_AGAIN_S = 120
 _REST_S = 0.5
+_AT_ONCE = 6
+_MOST_REQUISITES = 1024  # of all pages together; the others' turn comes as these are delivered
+_FRUITLESS_CONTACTS = 3  # after so many, what a page still lacks is taken not to exist
+
+Company = frozenset[tuple[str, float | None]]  # who is in reach, and since when
 
 
 @dataclass(slots=True)
@@ -24,41 +34,125 @@ class _Errand:
     reply: StoredReply | None = None
     begun: bool = False
     relayed_s: float | None = None
+    is_relayed: bool = False
+    company: Company | None = None  # when it last ran
+    read_id: str = ""  # the reply that `needs` were read from
+    needs: list[Requisite] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class _Page:
+    """What goes with a wanted URL."""
+
+    read_id: str
+    requisites: list[_Errand]
+    whole: int  # how many of them are all here
+    is_whole: bool
+    fruitless: set[Company]
 
 
 class Errands:
-    def __init__(self, supply: Supply, versions: Versions, mounts: Mounts) -> None:
+    def __init__(self, supply: Supply, versions: Versions, mounts: Mounts, documents: Documents) -> None:
         self.changes = 0
-        self._supply, self._versions, self._mounts = supply, versions, mounts
+        self._supply, self._versions, self._mounts, self._documents = supply, versions, mounts, documents
         self._errands: dict[str, _Errand] = {}
+        self._requisites: dict[str, _Errand] = {}
+        self._pages: dict[str, _Page] = {}
 
     def set(self, wants: Iterable[Want]) -> None:
         """A URL outside this node's own origins is ignored, whoever wants it."""
         pulls = filter(None, map(self._mounts.pull_for, wants))
         self._errands = {pull.url: self._errands.get(pull.url) or _Errand(pull) for pull in pulls}
+        self._pages = {url: page for url, page in self._pages.items() if url in self._errands}
 
     def reply_for(self, want: Want) -> StoredReply | None:
         errand = self._errands.get(want.name)
         return errand.reply if errand else None
 
+    def requisites_of(self, want: Want) -> list[StoredReply]:
+        page = self._pages.get(want.name)
+        return [each.reply for each in page.requisites if each.reply] if page else []
+
     def is_running(self, object_id: str) -> bool:
-        return any(errand.reply and errand.reply.id == object_id for errand in self._errands.values())
+        errands = *self._errands.values(), *self._requisites.values()
+        return any(errand.reply and errand.reply.id == object_id for errand in errands)
 
     def has_filled(self, want: Want) -> bool:
         errand = self._errands.get(want.name)
-        if not errand or not errand.reply or errand.reply is errand.had:
+        if not errand or not errand.reply or not self._is_here(errand):
             return False
-        copy = self._supply.store.find(errand.reply.id)
+        if not errand.pull.origin.settings.public:
+            return errand.reply is not errand.had
+        page = self._pages.get(want.name)
+        if errand.reply is errand.had or not page or page.read_id != errand.reply.id:
+            return False
+        return page.is_whole or len(page.fruitless) > _FRUITLESS_CONTACTS
+
+    def _is_here(self, errand: _Errand) -> bool:
+        copy = self._supply.store.find(errand.reply.id) if errand.reply else None
         return bool(copy and copy.complete)
+
+    def _company(self) -> Company:
+        return frozenset((peer.name, peer.contacts.began_s) for peer in self._supply.peers.in_reach)
 
     async def keep_running(self) -> None:
         while True:
             for errand in list(self._errands.values()):
                 await self._run(errand)
+                if errand.pull.origin.settings.public and errand.reply and self._is_here(errand):
+                    await self._follow(errand, errand.reply)
+            self._requisites = {each.pull.url: each for page in self._pages.values() for each in page.requisites}
             await asyncio.sleep(_REST_S)
 
+    async def _follow(self, wanted: _Errand, reply: StoredReply) -> None:
+        """Go through what a page needs, as far as that is known by what has come."""
+        url, company, before = wanted.pull.url, self._company(), self._pages.get(wanted.pull.url)
+        is_read = before and before.read_id == reply.id and before.whole == sum(map(self._is_here, before.requisites))
+        if is_read and not company:
+            return  # nothing has come, and nothing can
+        walk, requisites, whole, lacking = Walk(url), [], 0, 0
+        while some := walk.take(_AT_ONCE):
+            errands = [self._errand_for(each) if each.depth else wanted for each in some]
+            due = (each for each in errands if each and each is not wanted)
+            await asyncio.gather(
+                *(self._run(each) for each in due if each.company != company or not self._is_here(each))
+            )
+            for role, errand in zip(some, errands, strict=True):
+                is_admitted = walk.admits(role, errand.reply.size_bytes or 0 if errand and errand.reply else 0)
+                if errand and is_admitted and errand is not wanted:
+                    requisites.append(errand)
+                if errand and is_admitted and self._is_here(errand):
+                    whole += errand is not wanted
+                    walk.add(role, await self._needs(errand, role))
+                else:
+                    lacking += is_admitted
+        fruitless = before.fruitless if before and before.whole == whole else set()
+        if company and len(fruitless) <= _FRUITLESS_CONTACTS:
+            fruitless.add(company)
+        self.changes += list(map(id, requisites)) != list(map(id, before.requisites if before else ()))
+        if url in self._errands:
+            self._pages[url] = _Page(reply.id, requisites, whole, not lacking, fruitless)
+
+    def _errand_for(self, requisite: Requisite) -> _Errand | None:
+        url = requisite.url
+        is_new = url not in self._requisites and len(self._requisites) < _MOST_REQUISITES
+        if is_new and (pull := self._mounts.pull_for(Want(name=url, pulled=True))):
+            pull.most_bytes = requisite.most_bytes
+            self._requisites[url] = _Errand(pull)
+        return self._requisites.get(url)
+
+    async def _needs(self, errand: _Errand, role: Requisite) -> list[Requisite]:
+        if (reply := errand.reply) and errand.read_id != reply.id:
+            copy = self._supply.store.acquire(reply)
+            try:
+                errand.needs = await self._documents.needs(copy, reply, errand.pull.origin, role)
+            finally:
+                self._supply.store.release(copy)
+            errand.read_id = reply.id
+        return errand.needs
+
     async def _run(self, errand: _Errand) -> None:
-        pull, store = errand.pull, self._supply.store
+        pull, store, company = errand.pull, self._supply.store, self._company()
         reply = await self._versions.local(pull) or errand.reply
         if not errand.begun:
             copy = store.find(reply.id) if reply else None
@@ -66,13 +160,15 @@ class Errands:
         reply = await self._versions.from_peers(pull, reply)
         copy = store.find(reply.id) if reply else None
         is_done = reply and copy and copy.complete and time_left_s(reply, moment(), pull.origin.settings) > 0
-        is_due = errand.relayed_s is None or now_s() - errand.relayed_s > RELAY_AGAIN_S
+        is_cut_short = errand.company != company and not errand.is_relayed  # the last contact may have ended too soon
+        is_due = errand.relayed_s is None or now_s() - errand.relayed_s > RELAY_AGAIN_S or is_cut_short
         if not is_done and is_due and self._versions.relays():
             errand.relayed_s = now_s()
-            reply = await self._versions.through_a_relay(pull) or reply
+            relayed = await self._versions.through_a_relay(pull, reply)
+            reply, errand.is_relayed = relayed or reply, relayed is not None
         if reply and reply.size_bytes == 0:  # there is no segment whose coming would store it
             copy = store.acquire(reply)
             await store.save(copy)
             store.release(copy)
         self.changes += (reply.id if reply else None) != (errand.reply.id if errand.reply else None)
-        errand.reply = reply
+        errand.reply, errand.company = reply, company

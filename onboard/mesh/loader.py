@@ -137,7 +137,7 @@ class Loader:
     def _awaited(self, plan: Plan) -> Iterator[tuple[Wish, float]]:
         for node, wants, age_s in self._carried():
             for want in (want for want in wants if want.patience_s > age_s):
-                for wish in self._wishes([self._wanted_part(want)]):
+                for wish in self._wishes(self._wanted_parts([want])):
                     is_aboard = bool((self._holdings.mask(wish.id) or 0) & wish.segments)
                     if can_be_in_time(want.patience_s - age_s, plan.leads_s.get(node, 0), is_aboard=is_aboard):
                         yield wish, want.askers
@@ -160,7 +160,7 @@ class Loader:
             and (self._post.role == "ferry" or line.listing.is_for(plan.area))
             and self._editions.validity(line) != "lapsed"
         )
-        wanted, first = self._wishes(map(self._wanted_part, wants)), plan.holdings[:PAGE_ITEMS]
+        wanted, first = self._wishes(self._wanted_parts(wants)), plan.holdings[:PAGE_ITEMS]
         sheets.sort(key=lambda each: (each.page.purpose == "hold", each.page.tier, -each.number))
         # A page is one wish, as large as all that is on it. It is in the load whole or not at all.
         pages = {each: Wish(each.slot, each.page.room_bytes, mask_of(0, each.page.room_bytes)) for each in sheets}
@@ -189,6 +189,11 @@ class Loader:
 
     def _planned(self, parts: Iterable[tuple[str, int]]) -> list[Wish]:
         return self._wishes((self._manifest(object_id), mask) for object_id, mask in parts)
+
+    def _wanted_parts(self, wants: Iterable[Want]) -> Iterator[tuple[Record | None, int | None]]:
+        for want in wants:
+            yield self._wanted_part(want)
+            yield from ((reply, None) for reply in self._errands.requisites_of(want))
 
     def _wanted_part(self, want: Want) -> tuple[Record | None, int | None]:
         """What has already come of one of our own wants is kept until the rest has."""

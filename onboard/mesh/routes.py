@@ -11,6 +11,7 @@ from fastapi.responses import StreamingResponse
 
 from onboard.clock import WallClock, moment, now_s
 from onboard.fetch.failures import Unavailable
+from onboard.fetch.gatherer import Gatherer
 from onboard.fetch.keep import hash_of
 from onboard.fetch.mounts import Mounts
 from onboard.fetch.need import Need
@@ -68,6 +69,7 @@ class PeerRoutes:
         self,
         supply: Supply,
         puller: Puller,
+        gatherer: Gatherer,
         mounts: Mounts,
         uplink: Uplink,
         post: PostOffice,
@@ -75,6 +77,7 @@ class PeerRoutes:
     ) -> None:
         self._supply, self._store, self._holdings = supply, supply.store, supply.holdings
         self._puller, self._mounts, self._uplink, self._post, self._wall = puller, mounts, uplink, post, wall
+        self._gatherer = gatherer
         self._pulls: dict[str, Pull] = {}
         self.giving_way = GivingWay()
         self.router = router = APIRouter(prefix="/v1")
@@ -176,6 +179,7 @@ class PeerRoutes:
                 raise HTTPException(504, "the origin's reply has not ended")
             await self._store.save(found.copy)
             self._pulls = {**dict(list(self._pulls.items())[-_RELAYED_PULLS:]), found.copy.id: pull}
+            self._gatherer.follow(pull, found.reply)  # a ferry that must leave finds the rest here next time
             return _json(found.copy.record)
         finally:
             self._store.release(found.copy)

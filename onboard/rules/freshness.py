@@ -4,8 +4,11 @@ import math
 from enum import Enum
 
 from onboard.rules.fields import Fields, delta_s, directives
+from onboard.rules.keeping import keeps_copies
 from onboard.rules.reply import Moment, StoredReply
 from skycache.node_settings import Overrides
+
+PUBLIC_LIFETIME_S = 60
 
 
 class Verdict(Enum):
@@ -15,7 +18,11 @@ class Verdict(Enum):
 
 
 def time_left_s(reply: StoredReply, now: Moment, overrides: Overrides) -> float:
-    lifetime_s = reply.terms.lifetime_s if overrides.fresh_for_s is None else overrides.fresh_for_s
+    terms = reply.terms
+    lifetime_s = terms.lifetime_s if overrides.fresh_for_s is None else overrides.fresh_for_s
+    if overrides.public and overrides.fresh_for_s is None and not lifetime_s and reply.status == 200:
+        # Otherwise every viewer would cost a download, though the origin never said that the page changes.
+        lifetime_s = PUBLIC_LIFETIME_S if terms.personal or not (terms.explicit or conditions_for(reply)) else 0
     return lifetime_s - reply.age_at_s(now)
 
 
@@ -39,7 +46,7 @@ def verdict(reply: StoredReply, request: Fields, now: Moment, overrides: Overrid
             return Verdict.ASK
         if "max-stale" in asked and not reply.terms.never_stale and overrides.serve_stale != "never":
             left_s += (delta_s(asked["max-stale"]) or 0) if asked["max-stale"] else math.inf
-    if left_s > 0 or (current and not reply.terms.explicit):
+    if left_s > 0 or (current and (overrides.public or not reply.terms.explicit)):
         return Verdict.FRESH
     may_refresh = not reply.terms.never_stale and overrides.serve_stale != "never"
     return Verdict.REFRESH if may_refresh and -left_s < reply.terms.while_revalidating_s else Verdict.ASK
@@ -48,7 +55,7 @@ def verdict(reply: StoredReply, request: Fields, now: Moment, overrides: Overrid
 def may_stand_in(reply: StoredReply, now: Moment, overrides: Overrides) -> bool:
     """Whether to use the reply when the origin cannot be asked, or fails."""
     left_s = time_left_s(reply, now, overrides)
-    if overrides.serve_stale == "always" or (left_s > 0 and reply.age_is_known(now)):
+    if keeps_copies(overrides) or (left_s > 0 and reply.age_is_known(now)):
         return True
     if overrides.serve_stale == "never" or reply.terms.never_stale:
         return False

@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+from onboard.rules.codings import DECODABLE, coding_of
 from onboard.rules.fields import Fields, Headers, delta_s, directives, joined, members, without
 from onboard.rules.freshness import conditions_for, is_meant_for
+from onboard.rules.keeping import REDIRECTS
 from onboard.rules.reply import Moment, StoredReply, strong_validator
 from skycache.node_settings import Overrides
 from skycache.protocol.segments import digest, object_id
@@ -43,6 +45,13 @@ def is_selected_by(reply: StoredReply, request: Fields) -> bool:
     return all(_selector(name, request) == selector for name, selector in reply.varies)
 
 
+def serves_everyone(reply: StoredReply) -> bool:
+    """For a public origin. Only a copy from before it was called so can have been made for one person or one coding."""
+    chosen_by = {name for name, selector in reply.varies if selector}
+    is_readable = coding_of(reply.fields) in DECODABLE or "accept-encoding" not in chosen_by
+    return is_readable and chosen_by.isdisjoint(("cookie", "authorization"))
+
+
 def as_stored(
     url: str,
     request: Fields,
@@ -72,13 +81,23 @@ def set_apart(reply: StoredReply) -> StoredReply:
 def may_store(reply: StoredReply, request: Fields, sent: Fields, overrides: Overrides) -> bool:
     """`sent` is the head as the origin sent it, cookies and all."""
     terms = reply.terms
-    if not terms.storable or reply.status in _ABOUT_THE_REQUEST or any(name == "*" for name, _ in reply.varies):
+    if sent.get("content-type", "").lower().startswith(_ENDLESS_TYPES):
+        return False
+    if overrides.public:
+        return reply.status in (200, 203, 204, 404, 410, *REDIRECTS)
+    # A site whose home page redirects cannot be entered offline without the redirect.
+    is_a_way_in = overrides.serve_stale == "always" and reply.status in REDIRECTS and not terms.personal
+    if (
+        not (terms.storable or is_a_way_in)
+        or reply.status in _ABOUT_THE_REQUEST
+        or any(name == "*" for name, _ in reply.varies)
+    ):
         return False
     if "no-store" in directives(request.get("cache-control", "")) or not is_meant_for(reply, request):
         return False
-    if ("set-cookie" in sent and not terms.public) or sent.get("content-type", "").lower().startswith(_ENDLESS_TYPES):
+    if "set-cookie" in sent and not terms.public:
         return False
-    if terms.lifetime_s > 0 or conditions_for(reply):
+    if terms.lifetime_s > 0 or conditions_for(reply) or is_a_way_in:
         return True
     overridden = bool(overrides.fresh_for_s) or overrides.serve_stale == "always"
     return reply.status in (200, 404, 410) and (overridden or not terms.never_stale)  # for when the uplink is down

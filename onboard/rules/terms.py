@@ -22,6 +22,7 @@ class Terms:
     explicit: bool  # the origin gave the lifetime; otherwise it is our guess
     storable: bool
     public: bool  # meant for everyone, whoever asked
+    personal: bool  # marked private or no-store
     never_stale: bool
     while_revalidating_s: float
     if_error_s: float | None
@@ -60,6 +61,7 @@ def terms_of(status: int, reply: Fields, received_wall_s: float) -> Terms:
         explicit=explicit_s is not None,
         storable=allowed and not forbidden and "private" not in control,
         public="public" in control or "s-maxage" in control,
+        personal="private" in control or "no-store" in control,
         never_stale=not {"no-cache", "must-revalidate", "proxy-revalidate", "s-maxage"}.isdisjoint(control),
         while_revalidating_s=delta_s(control.get("stale-while-revalidate")) or 0,
         if_error_s=delta_s(control.get("stale-if-error")),

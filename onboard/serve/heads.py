@@ -3,8 +3,9 @@
 from onboard.fetch.origin import Origin
 from onboard.rules.fields import Headers
 from onboard.rules.reply import StoredReply
+from onboard.rules.sites import View
 from onboard.serve.content import Head
-from onboard.store.records import Record
+from onboard.serve.public import public_headers
 
 _KEPT = 1024
 
@@ -24,16 +25,15 @@ def localised(headers: Headers, origin: Origin, url: str) -> Headers:
 
 class Heads:
     def __init__(self) -> None:
-        self._made: dict[str, tuple[Record, Head]] = {}
+        self._made: dict[str, tuple[StoredReply, View | None, Head]] = {}
 
-    def pulled(self, reply: StoredReply, origin: Origin) -> Head:
+    def pulled(self, reply: StoredReply, origin: Origin, view: View | None) -> Head:
+        """Only a public origin has a view."""
         made = self._made.get(reply.id)
-        if made and made[0] is reply and "location" not in reply.fields:
-            return made[1]
-        return self._keep(reply, Head(reply.status, localised(reply.headers, origin, reply.url)))
-
-    def _keep(self, record: Record, head: Head) -> Head:
+        if made and made[0] is reply and made[1] == view and "location" not in reply.fields:
+            return made[2]
         if len(self._made) >= _KEPT:
             self._made.clear()
-        self._made[record.id] = record, head
+        lines = public_headers(reply.headers, reply.url, view) if view else localised(reply.headers, origin, reply.url)
+        self._made[reply.id] = reply, view, (head := Head(reply.status, lines))
         return head
