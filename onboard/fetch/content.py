@@ -17,7 +17,7 @@ class Pieces(Protocol):
 
 
 async def _read(span: FileSpan, at: int) -> bytes:
-    length = min(2 * PIECE_BYTES, span.length - at)
+    length = min(PIECE_BYTES, span.length - at)
     try:
         data = await asyncio.to_thread(os.pread, span.file.fd, length, span.offset + at)
     except OSError as error:
@@ -32,7 +32,7 @@ async def bytes_of(pieces: Pieces) -> AsyncIterator[bytes]:
         if isinstance(piece, bytes):
             yield piece
         else:
-            for at in range(0, piece.length, 2 * PIECE_BYTES):
+            for at in range(0, piece.length, PIECE_BYTES):
                 yield await _read(piece, at)
 
 
@@ -45,7 +45,7 @@ async def decoded(pieces: Pieces, coding: str) -> AsyncIterator[bytes]:
                 yield data
                 continue
             decoder.feed(data)
-            while plain := decoder.take(2 * PIECE_BYTES):
+            while plain := decoder.take(PIECE_BYTES):
                 yield plain
                 await asyncio.sleep(0)  # a little can unpack to a great deal
         decoder.finish()

@@ -220,7 +220,8 @@ class Puller:
         trust = origin.trust_in(pull.url, status, answer.fields)
         if trust is Trust.REFUSED:
             return True
-        is_usual = status in REDIRECTS and (stored.status in REDIRECTS or "cookie" in pull.request)
+        is_as_before = stored.fields.get("location") == answer.fields.get("location")
+        is_usual = status in REDIRECTS and (is_as_before or "cookie" in pull.request)
         if trust is Trust.DOUBTED and not is_usual:
             if self._doubted.when_s(pull.url) == -math.inf:
                 self._doubted.note(pull.url, now_s())

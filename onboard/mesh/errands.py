@@ -44,11 +44,11 @@ class _Errand:
 class _Page:
     """What goes with a wanted URL."""
 
-    read_id: str
-    requisites: list[_Errand]
-    whole: int  # how many of them are all here
-    is_whole: bool
-    fruitless: set[Company]
+    read_id: str = ""  # the reply that the rest was last true of
+    requisites: dict[str, _Errand] = field(default_factory=dict)
+    arrived: int = 0  # how many of them are all here
+    is_whole: bool = False
+    fruitless: set[Company] = field(default_factory=set)  # since one last came
 
 
 class Errands:
@@ -58,6 +58,7 @@ class Errands:
         self._errands: dict[str, _Errand] = {}
         self._requisites: dict[str, _Errand] = {}
         self._pages: dict[str, _Page] = {}
+        self._running: tuple[int, frozenset[str]] = 0, frozenset()  # the replies' ids, as of so many changes
 
     def set(self, wants: Iterable[Want]) -> None:
         """A URL outside this node's own origins is ignored, whoever wants it."""
@@ -71,11 +72,13 @@ class Errands:
 
     def requisites_of(self, want: Want) -> list[StoredReply]:
         page = self._pages.get(want.name)
-        return [each.reply for each in page.requisites if each.reply] if page else []
+        return [each.reply for each in page.requisites.values() if each.reply] if page else []
 
     def is_running(self, object_id: str) -> bool:
-        errands = *self._errands.values(), *self._requisites.values()
-        return any(errand.reply and errand.reply.id == object_id for errand in errands)
+        if self._running[0] != self.changes:
+            errands = *self._errands.values(), *self._requisites.values()
+            self._running = self.changes, frozenset(errand.reply.id for errand in errands if errand.reply)
+        return object_id in self._running[1]
 
     def has_filled(self, want: Want) -> bool:
         errand = self._errands.get(want.name)
@@ -99,39 +102,45 @@ class Errands:
         while True:
             for errand in list(self._errands.values()):
                 await self._run(errand)
-                if errand.pull.origin.settings.public and errand.reply and self._is_here(errand):
-                    await self._follow(errand, errand.reply)
-            self._requisites = {each.pull.url: each for page in self._pages.values() for each in page.requisites}
+            for url, errand in list(self._errands.items()):
+                is_public = errand.pull.origin.settings.public
+                if is_public and url in self._errands and errand.reply and self._is_here(errand):
+                    await self._follow(errand, errand.reply, self._pages.setdefault(url, _Page()))
+            self._requisites = {url: each for page in self._pages.values() for url, each in page.requisites.items()}
             await asyncio.sleep(_REST_S)
 
-    async def _follow(self, wanted: _Errand, reply: StoredReply) -> None:
-        """Go through what a page needs, as far as that is known by what has come."""
-        url, company, before = wanted.pull.url, self._company(), self._pages.get(wanted.pull.url)
-        is_read = before and before.read_id == reply.id and before.whole == sum(map(self._is_here, before.requisites))
-        if is_read and not company:
+    async def _follow(self, wanted: _Errand, reply: StoredReply, page: _Page) -> None:
+        """Go through what a page needs, as far as that is known from what has come."""
+        company = self._company()
+        is_read = all(
+            each.read_id == each.reply.id for each in page.requisites.values() if each.reply and self._is_here(each)
+        )
+        if page.read_id == reply.id and is_read and not company:
             return  # nothing has come, and nothing can
-        walk, requisites, whole, lacking = Walk(url), [], 0, 0
+        walk, needed, is_whole = Walk(wanted.pull.url), {}, True
         while some := walk.take(_AT_ONCE):
             errands = [self._errand_for(each) if each.depth else wanted for each in some]
-            due = (each for each in errands if each and each is not wanted)
-            await asyncio.gather(
-                *(self._run(each) for each in due if each.company != company or not self._is_here(each))
-            )
+            others = (each for each in errands if each and each is not wanted)
+            await asyncio.gather(*(self._run(e) for e in others if e.company != company or not self._is_here(e)))
             for role, errand in zip(some, errands, strict=True):
-                is_admitted = walk.admits(role, errand.reply.size_bytes or 0 if errand and errand.reply else 0)
-                if errand and is_admitted and errand is not wanted:
-                    requisites.append(errand)
-                if errand and is_admitted and self._is_here(errand):
-                    whole += errand is not wanted
+                if not walk.admits(role, errand.reply.size_bytes or 0 if errand and errand.reply else 0):
+                    continue
+                if errand and errand is not wanted:  # at once, so that the copying begins while the rest are found
+                    self.changes += role.url not in page.requisites
+                    needed[role.url] = page.requisites[role.url] = errand
+                if errand and self._is_here(errand):
                     walk.add(role, await self._needs(errand, role))
                 else:
-                    lacking += is_admitted
-        fruitless = before.fruitless if before and before.whole == whole else set()
-        if company and len(fruitless) <= _FRUITLESS_CONTACTS:
-            fruitless.add(company)
-        self.changes += list(map(id, requisites)) != list(map(id, before.requisites if before else ()))
-        if url in self._errands:
-            self._pages[url] = _Page(reply.id, requisites, whole, not lacking, fruitless)
+                    is_whole = False
+        self.changes += len(needed) != len(page.requisites)
+        page.read_id, page.requisites, page.is_whole = reply.id, needed, is_whole
+        if page.arrived != (arrived := self._arrived(page)):
+            page.arrived, page.fruitless = arrived, set()
+        if company and len(page.fruitless) <= _FRUITLESS_CONTACTS:
+            page.fruitless.add(company)
+
+    def _arrived(self, page: _Page) -> int:
+        return sum(map(self._is_here, page.requisites.values()))
 
     def _errand_for(self, requisite: Requisite) -> _Errand | None:
         url = requisite.url

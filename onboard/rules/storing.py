@@ -42,7 +42,10 @@ def _age_s(reply: Fields, asked: Moment, now: Moment) -> float:
 
 
 def is_selected_by(reply: StoredReply, request: Fields) -> bool:
-    return all(_selector(name, request) == selector for name, selector in reply.varies)
+    # A copy that was kept because its origin was called public is for nobody once it is not.
+    if reply.terms.personal and not reply.terms.storable:
+        return False
+    return all(name != "*" and _selector(name, request) == selector for name, selector in reply.varies)
 
 
 def serves_everyone(reply: StoredReply) -> bool:

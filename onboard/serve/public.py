@@ -21,7 +21,7 @@ from onboard.serve.messages import Body, Request, Response, head_of
 from skycache.protocol.segments import digest
 
 _OF_THE_ORIGINS_BYTES = ("content-encoding", "content-digest", "content-md5", "repr-digest", "digest", "etag")
-_RELAYED_WINDOW_BYTES = 256 << 10
+_RELAYED_WINDOW_BYTES = 128 << 10
 
 
 def view_of(request: Request, origin: Origin) -> View:

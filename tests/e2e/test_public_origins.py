@@ -24,7 +24,7 @@ def test_a_ferry_brings_a_wanted_page_with_all_that_it_needs(tmp_path):
         fleet.link("ferry", "near")
         until(lambda: clinic.paths)  # the want is aboard
         fleet.ferry_to("near")
-        until(lambda: fleet.metric("ferry", "objects") == len(paths) + 1, 60)
+        until(lambda: fleet.metric("ferry", "store_objects") == len(paths) + 1, 60)
         clinic.stop(), other.stop()
         fleet.ferry_to("far")
         until(lambda: not fleet.metric("far", "wants"), 60)

@@ -172,6 +172,17 @@ def test_a_page_that_wget_fetched_is_whole_without_the_origins(start_node):
     assert sorted(clinic.paths) == sorted(path.removeprefix("/clinic") for path in paths[:-1])
 
 
+def test_copies_are_not_shared_beyond_what_the_setting_now_allows(origin, start_node):
+    node = start_node(
+        settings=f'origin = [{{url = "{origin.url}"}}, {{url = "{origin.url}", prefix = "/p", public = true}}]'
+    )
+    for headers in ({"cache-control": "max-age=60", "vary": "cookie"}, {"cache-control": "private, max-age=60"}):
+        path, _ = origin.add(
+            script=lambda asked, lines=headers: Resource(asked.headers.get("cookie", "-").encode(), lines)
+        )
+        assert [node.get(each, cookie="me").body for each in (path, f"/p{path}", path)] == [b"me", b"-", b"me"]
+
+
 def test_gathering_leaves_budget_for_what_residents_ask(origin, start_node):
     node = start_node("--public-origin", origin.url, settings='[uplink]\nbudget = "1 MB"\nclient_share = 1')
     pictures = [origin.add(noise(100_000, number))[0] for number in range(20)]
