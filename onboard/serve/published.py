@@ -138,7 +138,7 @@ class Published:
         selection = select(request, published_head(name, file.content_type, file.tag), size_bytes)
         response, body = selection.response, UnhashedBody(self._library, file, selection.parts)
         response.first, response.rest = await body.next() or response.first, body
-        if request.method == "GET":
+        if request.method == "GET" and "only-if-cached" not in request.fields.get("cache-control", ""):
             self._demand.requested(name, request.client, now_s())
         response.source = "local"
         response.head += _STATUS_LINES["local"] + (date_line() if response.status < 400 else b"")

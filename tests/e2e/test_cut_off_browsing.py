@@ -64,6 +64,7 @@ def fleet(tmp_path_factory):
     subprocess.run(["hugo", "--quiet", "-s", source, "-d", kit / "hugo"], check=True)
     mirror(source / "public", kit / "mirror")
     write(kit, APP | {f"hugo/more/{number}.bin": noise(500, number) for number in range(1000)})
+    write(kit, {"note/index.html": '<h1>Note</h1><img src="../photo.png">', "photo.png": ICON})
     write(kit, {f"map/2/{x}/{y}.png": ICON for x in range(4) for y in range(4)})
     write(kit, {"guide.txt": GUIDE.encode("cp1256"), "film.fr.vtt": "WEBVTT\n\n00:00.000 --> 00:09.000\nDe l’eau"})
     subprocess.run(["ffmpeg", "-v", "error", "-f", "lavfi", "-i", "testsrc=d=2:r=5", kit / "film.webm"], check=True)
@@ -114,19 +115,19 @@ def test_a_miss_says_when_and_then_opens_the_whole_site_by_itself(fleet, open_pa
 
 def test_a_page_waits_for_its_pictures_unless_the_resident_will_not(fleet, open_page):
     page, url = open_page(PHONE), fleet.testbed.url("far")
-    assert fleet.get("far", "kit/mirror/index.html", prefer="wait=0").status == 503
-    bring(fleet)
-    fleet.publish("kit/mirror/logo.png", ICON + b"a new one")
-    fleet.shuttle(lambda: not fleet.holds("far", "kit/mirror/logo.png"))
-    leave(fleet)
-    assert page.goto(f"{url}/library/kit/mirror/").status == 503
-    require_sound(stilled(page), "miss-pictures")
-    page.get_by_role("link", name="Open what has come so far").click()
-    expect(page.locator("h1")).to_have_text("Relief")
-    assert fleet.metric("far", "wants") == 1
+    assert [fleet.get("far", f"/library/kit/{site}/", prefer="wait=0").status for site in ("mirror", "note")] == [
+        503
+    ] * 2
     bring(fleet)
     page.goto(f"{url}/library/kit/mirror/")
     require_the_site(page)
+    assert page.goto(f"{url}/library/kit/note/").status == 503  # its picture is no part of its site
+    require_sound(stilled(page), "miss-pictures")
+    page.get_by_role("link", name="Open what has come so far").click()
+    expect(page.locator("h1")).to_have_text("Note")
+    bring(fleet)
+    page.goto(f"{url}/library/kit/note/")
+    expect(page.locator("img")).to_have_js_property("naturalWidth", 48)
 
 
 def test_one_tap_each_brings_an_app_a_map_an_archive_a_film_and_a_guide(fleet, open_page):

@@ -145,7 +145,7 @@ async def test_reading_is_demand_and_listing_or_searching_is_not(library, tmp_pa
     name, request = "health/first aid.zim", Request("GET", ROOT, {}, "phone", "node")
     async with open_node(NodeSettings(data=tmp_path, library=library, free_floor=0), None) as node:
         node.tasks.keep_up(node.holdings.library.keep_current)
-        archives, manifests = node.archives, manifests_in(library)
+        archives, manifests = node.portal.archives, manifests_in(library)
         async with asyncio.timeout(30):
             while not all(node.holdings.mask(each.id) is not None for each in manifests):
                 await asyncio.sleep(0.05)
