@@ -81,6 +81,7 @@ class Portal:
         return (await self._loaded()).screens.refusal(request, refusal)
 
     async def show_text(self, request: Request, name: str, content: Content) -> Response:
-        response = (await self._loaded()).screens.text(request, name, content.text)
+        is_doubtful = any(item.may_be_out_of_date for item in await self.shelf.items([name]))
+        response = (await self._loaded()).screens.text(request, name, content.text, is_doubtful=is_doubtful)
         response.source = content.source
         return response

@@ -74,10 +74,11 @@ class Screens:
             headers["refresh"] = str(RELOAD_S)
         return Response(refused.status, date_line() + head_of(headers.items()), len(page), page, None, refused.source)
 
-    def text(self, request: Request, name: str, text: str) -> Response:
+    def text(self, request: Request, name: str, text: str, *, is_doubtful: bool) -> Response:
         start = parameter(request.query, START) or "0"
         shown, following = page_of(text, int(start) if start.isascii() and start.isdigit() and len(start) < 9 else 0)
-        page, headers = self.draw(request, "text.html", name=name, text=shown, following=following)
+        values = {"name": name, "text": shown, "following": following, "is_doubtful": is_doubtful}
+        page, headers = self.draw(request, "text.html", **values)
         return Response(200, date_line() + head_of(headers.items()), len(page), page)
 
 
