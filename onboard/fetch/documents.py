@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 
 from onboard.fetch.content import decoded, windows
-from onboard.fetch.failures import OriginFailed, Unavailable
+from onboard.fetch.failures import OriginFailed, Unavailable, Unreadable
 from onboard.fetch.need import Need
 from onboard.fetch.origin import Origin
 from onboard.fetch.reader import Reader
@@ -74,7 +74,7 @@ class Documents:
                 if key not in self._edits:
                     self._keep(key, await self._find_edits(copy, coding_of(reply.fields), syntax, view, need))
         if isinstance(known := self._edits.get(key), str):
-            raise OriginFailed(known)
+            raise Unreadable(known, reply.id)
         return known
 
     async def _find_edits(self, copy: Copy, coding: str, syntax: Syntax, view: View, need: Need) -> Edits | str | None:

@@ -13,3 +13,11 @@ class OriginFailed(Unavailable):
 
 class VersionGone(Unavailable):
     """The rest of this version will never come. A new request gets the new one."""
+
+
+class Unreadable(OriginFailed):
+    """This version came whole, but cannot be unpacked."""
+
+    def __init__(self, message: str, object_id: str) -> None:
+        super().__init__(message)
+        self.object_id = object_id

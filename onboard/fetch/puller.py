@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from onboard.clock import moment, now_s
-from onboard.fetch.failures import OriginFailed, Unavailable
+from onboard.fetch.failures import OriginFailed, Unavailable, Unreadable
 from onboard.fetch.origin import SILENCE_TIMEOUT_S, OriginReply
 from onboard.fetch.recent import Recent
 from onboard.fetch.stream import Pull, Stream, with_range
@@ -118,7 +118,7 @@ class Puller:
 
     async def fall_back(self, pull: Pull, error: Unavailable) -> Found | None:
         """An older copy, when a newer one has failed to come whole."""
-        spare = await self.versions.spare(pull)
+        spare = await self.versions.spare(pull, error.object_id if isinstance(error, Unreadable) else "")
         if not spare or not self._may_stand_in(pull, spare):
             return None
         return Found(self._store.acquire(spare), spare, failure=OriginFailed(str(error)))

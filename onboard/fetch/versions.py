@@ -33,9 +33,12 @@ class Versions:
                 return self._spare(pull, replies) or best
         return best
 
-    async def spare(self, pull: Pull) -> StoredReply | None:
-        """A good copy that is all here, for when a newer one fails to come."""
-        return self._spare(pull, await self._all(pull.url))
+    async def spare(self, pull: Pull, in_place_of: str = "") -> StoredReply | None:
+        """A good copy that is all here, for when a newer one fails. If there is one, the id that is named goes."""
+        replies = await self._all(pull.url)
+        if spare := self._spare(pull, (each for each in replies if each.id != in_place_of)):
+            self._discard(each for each in replies if each.id == in_place_of)
+        return spare
 
     def _spare(self, pull: Pull, replies: Iterable[StoredReply]) -> StoredReply | None:
         good = (each for each in replies if each.status < 400 and pull.selects(each) and self._is_here(each))

@@ -21,9 +21,20 @@ class Site(NamedTuple):
     host: str | None
 
 
+def _names(sites: tuple[Site, ...]) -> dict[str, Site]:
+    """The URLs that pages know the sites by. One that is fetched from a mirror still calls itself by its `host`."""
+    fetched_from = {(urlsplit(site.url).hostname or "").removeprefix("www.") for site in sites}
+    names: dict[str, Site] = {}
+    for site in sites:
+        names.setdefault(site.url, site)
+        if site.host and site.host.lower().removeprefix("www.") not in fetched_from:
+            names.setdefault(f"https://{site.host}{site.prefix}", site)
+    return names
+
+
 @lru_cache(64)
 def _own_places(sites: tuple[Site, ...]) -> Places:
-    return Places({site.url: site.url for site in sites})
+    return Places({name: site.url for name, site in _names(sites).items()})
 
 
 def locate(url: str, sites: tuple[Site, ...]) -> tuple[Site, str] | None:
@@ -67,10 +78,7 @@ class View(NamedTuple):
 
     @property
     def places(self) -> dict[str, str]:
-        places: dict[str, str] = {}
-        for site, root in zip(self.sites, self.roots, strict=True):
-            places.setdefault(site.url, root + site.prefix)
-        return places
+        return {name: self.roots[self.sites.index(site)] + site.prefix for name, site in _names(self.sites).items()}
 
     @property
     def folders(self) -> Sequence[tuple[str, str]]:

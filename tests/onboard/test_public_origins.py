@@ -155,6 +155,10 @@ def test_a_bomb_or_broken_gzip_is_refused_and_a_huge_page_is_served(node, origin
         path, _ = add(origin, "public", body, HTML | {"content-encoding": "gzip"})
         refused = node.get(path, **BROWSER)
         assert refused.status == 502 and why in refused.body
+        path, resource = add(origin, "public", b"good", STALE | HTML)
+        node.get(path)
+        resource.body, resource.headers = body[: 200 << 10], STALE | HTML | {"content-encoding": "gzip"}
+        assert [node.get(path).body for _ in range(2)] == [b"good"] * 2
     path, resource = add(origin, "public", noise(9 * MIB), HTML)
     assert node.get(path).body == resource.body
 

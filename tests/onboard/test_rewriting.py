@@ -58,6 +58,12 @@ def test_a_script_gets_whole_urls_since_it_may_join_or_parse_them():
     assert rewritten('"https://news.example" + "/a"', "script", view) == '"http://10.0.0.1:80" + "/a"'
 
 
+def test_a_site_that_is_fetched_from_a_mirror_is_known_by_its_host_too():
+    view = View.of((NEWS._replace(url="http://10.0.0.9/", prefix="/", host="news.example"),), "news.example:81", "")
+    assert rewritten("<img src=https://news.example/a>", "html", view) == "<img src=http://news.example:81/a>"
+    assert view.leading_here("http://10.0.0.9/", "https://news.example/en/") == "/en/"
+
+
 def test_a_site_that_is_a_folder_has_only_that_folder():
     view = View.of((Site("https://news.example/en/", "/", None),), "n", "")
     page = '<a href="/en/a"><a href="/en"><a href="/english"><a href="/fr/a">'
