@@ -26,7 +26,7 @@ lint: .venv/installed-all
 	$(BIN)/lint-imports
 
 benchmark: .venv/installed-all
-	for name in serving memory planning reporting library contact wear agreement zim; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
+	for name in serving memory planning reporting library drive contact wear agreement zim; do $(BIN)/python -m tests.benchmarks.$$name || exit; done
 
 reproduce: .venv/installed-all
 	$(BIN)/python -m sitl.simulator.reproduce docs

@@ -46,7 +46,7 @@ class Drive:
         self._mounts = MountTable()
         self._identity: tuple[str, int, int] | None = None
         self._absolute = str(folder.absolute())
-        self._era = 0
+        self._era = self._probed_era = 0
         self._turn = threading.Lock()
 
     def era(self) -> int:
@@ -59,16 +59,22 @@ class Drive:
         with self._turn:
             self._era += 1
 
-    async def probe(self) -> None:
+    async def probe(self) -> bool:
+        """Whether it is another folder than it was."""
+        era = self.era()
         try:
             identity, self.error = await self.threads.run(self._identify), None
         except OSError as error:
             identity, self.error = None, error
             if isinstance(error, Stalled) or not is_loss(error):
-                return
-        if identity != self._identity:
-            self._identity, self.root = identity, identity[0] if identity else None
+                return False
+        root, is_another = identity[0] if identity else None, identity != self._identity
+        # A mounting has begun an era already, and a second would cut the downloads that began in it.
+        is_news = root != self.root or (is_another and self._probed_era == self.era())
+        self._identity, self.root, self._probed_era = identity, root, era + is_news
+        if is_news:
             self.doubt()
+        return is_another
 
     def _identify(self) -> tuple[str, int, int]:
         root = os.path.realpath(self.folder)

@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 HASHED_FIRST_BYTES = 32 << 20  # a resident waits for the hash of a file up to this size
 RETRY_S = 30.0
+_LONGEST_RETRY_S = 3600.0  # a bad sector can hold up the whole drive for minutes each time
 _RECHECK_S = 0.5
 _TRUSTED_S = 1.0
 _RECALL_WAIT_S = 2.0
@@ -116,6 +117,8 @@ class Library:
         file = await self._current(name, HASHED_FIRST_BYTES)
         if file is None or (file.is_confirmed and not (file.unhashed and file.unhashed.tag in known_tags)):
             return None
+        if self._drive.threads.is_late:
+            raise Stalled
         if file.unhashed:
             return file.unhashed
         found, era = file.found, self._era
@@ -178,6 +181,8 @@ class Library:
             with contextlib.suppress(OSError):
                 await self._look_for(name)
         file = self._files.get(name)
+        if self._drive.threads.is_late:
+            return file
         if file and not file.manifest and file.found.size_bytes > most_bytes and not self._arrived.is_set():
             with contextlib.suppress(TimeoutError):  # its hash may be on record
                 await asyncio.wait_for(self._arrived.wait(), _RECALL_WAIT_S)
@@ -226,7 +231,8 @@ class Library:
         self._drive.close()
 
     async def _probe(self) -> None:
-        await self._drive.probe()
+        if await self._drive.probe():
+            self._watcher.tree.plant()
         self._notice()
 
     def _notice(self) -> None:
@@ -241,14 +247,16 @@ class Library:
             self._watcher.tree.plant()
 
     async def _keep_noticing(self) -> None:
-        retried_s = now_s()
+        retried_s, retries = now_s(), 0
         while True:
             await asyncio.sleep(TICK_S)
             self._notice()
             self._open_files.park_the_idle()
             self._complain()
-            if now_s() > retried_s + RETRY_S:
-                retried_s = now_s()
+            if not self._unreadable:
+                retried_s, retries = now_s(), 0
+            elif now_s() > retried_s + min(RETRY_S * 2**retries, _LONGEST_RETRY_S):
+                retried_s, retries = now_s(), min(retries + 1, 16)
                 self._retry()
 
     async def _keep_probing(self) -> None:

@@ -1,10 +1,13 @@
 """A node whose library is on a drive that is absent, late, swapped, pulled or hung."""
 
+import contextlib
 import http.client
 import json
 import os
 import signal
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -14,6 +17,15 @@ from tests.support.http import MIB, begin, noise, until
 from tests.support.needs import need
 
 FILM_BYTES = 40 * MIB
+_LESS_PATIENT = """
+import runpy, sys
+from onboard.fetch import reader
+from onboard.store import drive_threads
+reader.PATIENCE_S, drive_threads.PATIENCE_S = 0.1, 4
+del sys.argv[:3]
+runpy.run_module("skycache", run_name="__main__")
+"""
+LESS_PATIENT = sys.executable, "-c", _LESS_PATIENT
 
 
 def checked(config, data):
@@ -79,6 +91,10 @@ def tags_of(node, files):
     return {name: reply.headers["etag"] for name, reply in replies.items()}
 
 
+def has_let_go(node):
+    return not any("/media/usb/" in str(fd.readlink()) for fd in Path(f"/proc/{node.process.pid}/fd").iterdir())
+
+
 def rest_of(download):
     try:
         return download.read()
@@ -95,7 +111,9 @@ def test_an_exfat_drive_is_late_swapped_in_mid_download_and_hangs(bay, start_nod
         bay.unmount()
         until(lambda driver=driver: driver.exit_status is not None)
     (first, old), (second, new) = drives
-    node = start_node("--library", bay.point, "--origin", f"/news={origin.url}", prefix=bay.as_the_unit)
+    node = start_node(
+        "--library", bay.point, "--origin", f"/news={origin.url}", prefix=(*bay.as_the_unit, *LESS_PATIENT)
+    )
     until(lambda: node.metric("library_faulty") == 1)
     bay.mount_exfat(first)
     early = node.get("/library/film", range="bytes=0-9").headers["etag"]
@@ -113,14 +131,15 @@ def test_an_exfat_drive_is_late_swapped_in_mid_download_and_hangs(bay, start_nod
         assert old["film"].startswith(got := beginning + rest_of(paused)) and len(got) < FILM_BYTES
 
     path, resource = origin.add(b"news")
-    with begin(f"{node.url}/library/film") as download:
+    with begin(f"{node.url}/library/film") as download, contextlib.ExitStack() as stack:
         download.read(10)
+        until(lambda: has_let_go(node))
         driver.signal(signal.SIGSTOP)
+        stack.callback(driver.signal, signal.SIGCONT)
         assert len(rest_of(download)) < FILM_BYTES - 10
-    until(lambda: node.metric("library_faulty") == 1)
-    assert node.get("/library/film").status == 503
-    assert node.get("/").status == 200 and node.get(f"/news{path}").body == resource.body
-    driver.signal(signal.SIGCONT)
+        until(lambda: node.metric("library_faulty") == 1)
+        assert node.get("/library/film").status == 503
+        assert node.get("/").status == 200 and node.get(f"/news{path}").body == resource.body
     until(lambda: node.get("/library/film", "HEAD").status == 200)
     assert tags_of(node, new) == new_tags
 
@@ -131,12 +150,13 @@ def test_a_drive_is_pulled_while_mounted_and_comes_back_with_its_hashes(bay, sta
     assert bay.run("mount", device, bay.point)
     files = fill(bay, 1)
     assert bay.run("mount", "-o", "remount,ro", bay.point)
-    node = start_node("--library", bay.point, prefix=bay.as_the_unit)
+    node = start_node("--library", bay.point, prefix=(*bay.as_the_unit, *LESS_PATIENT))
     tags = tags_of(node, files)
     image = (tmp_path / "drive").read_bytes()
 
     with begin(f"{node.url}/library/film") as download:
         beginning = download.read(10)
+        until(lambda: has_let_go(node))
         os.truncate(tmp_path / "drive", 0)
         subprocess.run(["losetup", "--set-capacity", device], check=True)
         for name in files:

@@ -31,7 +31,8 @@ class Bay:
             file.truncate(200 << 20)
         subprocess.run([maker, image], check=True, capture_output=True)
         device = subprocess.check_output(["losetup", "--find", "--show", image], text=True).strip()
-        self._stack.callback(subprocess.run, ["losetup", "--detach", device], check=False)
+        self._stack.enter_context(Path(device).open("rb"))
+        subprocess.run(["losetup", "--detach", device], check=True)  # it goes with its last user, even if we are killed
         return device
 
     def mount_exfat(self, device):
