@@ -30,9 +30,13 @@ class Inotify:
 
     def __init__(self) -> None:
         self._libc = ctypes.CDLL(None, use_errno=True)
-        has_it = hasattr(self._libc, "inotify_init1")
-        self._fd: int = self._libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC) if has_it else -1
-        self.is_short = self._fd < 0  # a limit has been met
+        self._fd = -1
+        self.is_short = False  # a limit has been met
+
+    def open(self) -> None:
+        if self._fd < 0 and hasattr(self._libc, "inotify_init1"):
+            self._fd = self._libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
+            self.is_short = self._fd < 0
 
     def watch(self, path: str) -> int | None:
         """Blocks. A folder has one number, by whatever path it is reached."""

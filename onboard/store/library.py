@@ -45,7 +45,7 @@ _SNIFFED_BYTES = 64 << 10
 class Library:
     def __init__(self, folder: Path | None, index: Index, changes: Changes) -> None:
         self._is_set, self._changes = folder is not None, changes
-        self._drive = Drive(folder or Path())
+        self._drive = Drive(folder or Path("/"))
         self._watcher = Watcher(self._drive, self, self._written)
         self._open_files, self._remembered = DriveFiles(self._drive), Remembered(index)
         self._settling = Settling(self._drive.threads.run)

@@ -54,6 +54,7 @@ class Branch:
     stamp: int | None = None  # the folder's own, when it was last read whole
     is_quiet: bool = False  # it had that stamp the time before too; else a change may hide in a coarse time
     is_unreadable: bool = False
+    readings: int = 0
 
 
 def _some(entries: Iterator[Entry]) -> tuple[list[Entry], bool]:
@@ -123,7 +124,7 @@ class Tree:
         """With `deep`, the folders in it are to be read too, and not only new ones. Raises OSError if it must wait."""
         if not self._stands(branch):
             return None
-        run, before = self._drive.threads.run, list(branch.entries)
+        run, before, readings = self._drive.threads.run, list(branch.entries), branch.readings
         entries, twins = entries_of(branch.folder, stems), []
         link_stems: set[str] = set()
         try:
@@ -152,6 +153,9 @@ class Tree:
             if isinstance(error, Stalled) or not is_loss(error):
                 raise
             return self._give_up(branch, error)
+        if gone and branch.readings != readings:  # a later reading may have seen them come back
+            await self.read(branch, set(map(stem_of, gone)))
+            gone.clear()
         if not self._stands(branch):
             return None
         for path in gone:
@@ -161,6 +165,7 @@ class Tree:
         return self._conclude(branch, stems, stamp, link_stems)
 
     def _conclude(self, branch: Branch, stems: Collection[str] | None, stamp: int, link_stems: set[str]) -> None:
+        branch.readings += 1
         if stems is None:
             branch.stamp, branch.is_quiet = stamp, stamp == branch.stamp
             if branch.is_unreadable:

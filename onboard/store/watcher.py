@@ -73,6 +73,7 @@ class Watcher:
 
     async def keep_reading(self, caught_up: Callable[[], Awaitable[None]]) -> None:
         """Whole folders, apart from single changes so that those need not wait."""
+        self._inotify.open()
         tree, swept_s, cost_s = self.tree, now_s(), 0.0
         while True:
             began_s, is_sweep = now_s(), tree.branches.get("") in tree.unread

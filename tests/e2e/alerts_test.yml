@@ -156,3 +156,13 @@ tests:
       - expr: count(ALERTS{alertname="SkycacheContentLeftOut", alertstate="firing"}) or vector(0)
         eval_time: 6m
         exp_samples: [{labels: '{}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'skycache_node_library_faulty{node="n"}', values: 0 0 1x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="SkycacheLibraryFaulty", alertstate="firing"}) or vector(0)
+        eval_time: 1m
+        exp_samples: [{labels: '{}', value: 0}]
+      - expr: count(ALERTS{alertname="SkycacheLibraryFaulty", alertstate="firing"}) or vector(0)
+        eval_time: 6m
+        exp_samples: [{labels: '{}', value: 1}]

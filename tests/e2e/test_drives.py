@@ -22,7 +22,7 @@ import runpy, sys
 from onboard.fetch import reader
 from onboard.store import drive_threads
 reader.PATIENCE_S, drive_threads.PATIENCE_S = 0.1, 4
-del sys.argv[:3]
+del sys.argv[: sys.argv.index("skycache")]
 runpy.run_module("skycache", run_name="__main__")
 """
 LESS_PATIENT = sys.executable, "-c", _LESS_PATIENT

@@ -1,6 +1,7 @@
 """Real mounts, in a namespace of their own, which a node sees as it does under its systemd unit."""
 
 import contextlib
+import os
 import subprocess
 from pathlib import Path
 
@@ -31,7 +32,7 @@ class Bay:
             file.truncate(200 << 20)
         subprocess.run([maker, image], check=True, capture_output=True)
         device = subprocess.check_output(["losetup", "--find", "--show", image], text=True).strip()
-        self._stack.enter_context(Path(device).open("rb"))
+        self._stack.callback(os.close, os.open(device, os.O_RDONLY))
         subprocess.run(["losetup", "--detach", device], check=True)  # it goes with its last user, even if we are killed
         return device
 
