@@ -11,6 +11,7 @@ from skycache.protocol.segments import SEGMENT_BYTES
 
 MOST_AWAY = 200_000
 _DEAR_BYTES = 256 << 20  # to hash again after a power cut
+_UNWRITTEN = 4096  # rows, which wait in memory
 _APART = "//"  # in no name. A row's key is a name and a stamp; the first release's is the name alone.
 
 
@@ -39,12 +40,16 @@ class Remembered:
     def __init__(self, index: Index) -> None:
         self._index = index
         self._has_notes = False
+        self._kept = 0
 
     def keep(self, found: Found, manifest: Manifest, *, is_coarse: bool) -> None:
         key = _key(found.name, stamp := _coarse_stamp(found) if is_coarse else found.stamp)
         self._index.note(LIBRARY, key, lambda: (key, stamp, manifest.content_type, " ".join(manifest.hashes)))
         self._has_notes = True
-        if found.size_bytes > _DEAR_BYTES:
+        self._kept += 1
+        if self._kept % _UNWRITTEN == 0:
+            self._index.thrift.press()
+        elif found.size_bytes > _DEAR_BYTES:
             self._index.thrift.hurry(now_s())
 
     def forget(self, found: Found) -> None:

@@ -154,16 +154,20 @@ def test_a_drive_is_pulled_while_mounted_and_comes_back_with_its_hashes(bay, sta
     tags = tags_of(node, files)
     image = (tmp_path / "drive").read_bytes()
 
+    def status_when_uncached(name):
+        with (bay.seen / name).open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        return node.get(f"/library/{name}", range="bytes=-1").status
+
     with begin(f"{node.url}/library/film") as download:
         beginning = download.read(10)
         until(lambda: has_let_go(node))
         os.truncate(tmp_path / "drive", 0)
         subprocess.run(["losetup", "--set-capacity", device], check=True)
-        for name in files:
-            with (bay.seen / name).open("rb") as file:
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        status_when_uncached("film")
         assert files["film"].startswith(got := beginning + rest_of(download)) and len(got) < FILM_BYTES
-    until(lambda: node.get("/library/notice").status == node.get("/library/film").status == 503)
+    for name in files:
+        until(lambda name=name: status_when_uncached(name) == 503)
     until(lambda: node.metric("library_faulty") == 1)
 
     bay.unmount()

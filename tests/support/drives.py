@@ -29,7 +29,7 @@ class Bay:
     def drive(self, name, maker):
         """A loop device with an empty file system."""
         with (image := self._folder / name).open("wb") as file:
-            file.truncate(200 << 20)
+            file.truncate(64 << 20)
         subprocess.run([maker, image], check=True, capture_output=True)
         device = subprocess.check_output(["losetup", "--find", "--show", image], text=True).strip()
         self._stack.callback(os.close, os.open(device, os.O_RDONLY))
