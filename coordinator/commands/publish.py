@@ -132,7 +132,6 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
         "published": sorted(published),
         "unchanged": unchanged,
         "skipped": skipped,
-        "cautions": publisher.cautions,
         "sent_bytes": uploader.sent_bytes,
     }
     text = f"{len(published)} published, {unchanged} unchanged, {len(skipped)} skipped; sent {sent}"
@@ -145,6 +144,8 @@ async def run(operator: Operator, arguments: argparse.Namespace) -> int:
         text += f"\n{publisher.kept_terms} of {len(files)} keep earlier terms; `skycache status --library` shows them"
     if 0 < publisher.kept_terms < len(files):
         text += "\nThe others have none. To give them all the same, run this again with --area, --urgent or --pin."
+    if publisher.cautions:
+        summary["cautions"] = publisher.cautions
     for caution in publisher.cautions:
         log.warning("%s", printable(caution))
     if publisher.lapsed:
