@@ -13,6 +13,7 @@ from dataclasses import replace
 from coordinator.messages import Terms
 from coordinator.service.state.catalogue import Catalogue
 from skycache.protocol.archive import Archive
+from skycache.protocol.content_types import UNREADABLE, declared_charset
 from skycache.protocol.envelopes import Envelope, Kind
 from skycache.protocol.keys import next_number
 from skycache.protocol.mailbag import Held
@@ -30,6 +31,17 @@ _LIBRARY_WITHDRAWAL_S = 30 * 86400  # the drive that has the file may only have 
 
 class Overtaken(Exception):
     """A name was changed while its upload was under way, so the ground may have let go of it."""
+
+
+class Garbled(Exception):
+    """A notice would become urgent that no encoding makes words of."""
+
+
+def _legible(listings: Iterable[Listing]) -> list[Listing]:
+    for listing in (listings := list(listings)):
+        if listing.urgent and listing.manifest and declared_charset(listing.manifest.content_type) == UNREADABLE:
+            raise Garbled(f"{listing.name} cannot be urgent, since its encoding is not known; save it as UTF-8")
+    return listings
 
 
 def _listed(
@@ -116,7 +128,7 @@ class Librarian:
                 # A name with no listing may have had one, until the last void.
                 if (self.catalogue.number(key_id(manifest.name)) or self._last_void) > (after or 0):
                     raise Overtaken(manifest.name)
-            return self.news(manifests, terms)
+            return _legible(self.news(manifests, terms))
 
         async with self._turn:
             return await self._list(await asyncio.to_thread(check))
@@ -137,7 +149,7 @@ class Librarian:
         async with self._turn:
             pairs, now_s = self._under(name), round(time.time())
             revised = (_listed(old, manifest, terms, old.library, now_s) for old, manifest in pairs)
-            await self._list(await asyncio.to_thread(lambda: list(filter(None, revised))))
+            await self._list(await asyncio.to_thread(_legible, filter(None, revised)))
             return [old.name for old, _ in pairs]
 
     def _withdrawal(self, name: str, object_id: str) -> Listing:

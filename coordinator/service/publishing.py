@@ -11,7 +11,7 @@ from fastapi import APIRouter, Depends, HTTPException
 
 from coordinator.messages import Changed, Publication, Published, Revision, Terms, Withdrawal
 from coordinator.service.leader import Coordinator, now_s
-from coordinator.service.library import Overtaken
+from coordinator.service.library import Garbled, Overtaken
 from coordinator.service.operations import save
 from coordinator.service.state.snapshot import has_lapsed
 from skycache.protocol.client import Declined, FleetClient, Unreachable, new_session
@@ -63,6 +63,8 @@ async def publish(
         names = await coordinator.librarian.publish(manifests, terms, after)
     except Overtaken as error:
         raise HTTPException(409, f"{error} was changed by someone else meanwhile; publish it again") from None
+    except Garbled as error:
+        raise HTTPException(422, str(error)) from None
     if names:
         coordinator.audit.add(who, "", "published", names[0] + (f" and {len(names) - 1} more" if names[1:] else ""))
     await save(coordinator)
@@ -148,7 +150,11 @@ def router(leader: Callable[[], Awaitable[Coordinator]], operator: Callable[...,
         terms = understood(coordinator, revision.terms)
         await _require_whole_catalogue(coordinator)
         await coordinator.upkeep.notice_the_clock()
-        if not (names := await coordinator.librarian.revise(unicodedata.normalize("NFC", revision.name), terms)):
+        try:
+            names = await coordinator.librarian.revise(unicodedata.normalize("NFC", revision.name), terms)
+        except Garbled as error:
+            raise HTTPException(422, str(error)) from None
+        if not names:
             raise nothing_as(revision.name)
         coordinator.audit.add(who, "", "revised", revision.name)
         await save(coordinator)

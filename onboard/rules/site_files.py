@@ -79,9 +79,11 @@ def _files(name: str, query: str) -> Iterator[str]:
 def find(names: Names, folder: str, path: str, query: str = "") -> str | None:
     """The file, or else the folder with no index page, that `path` leads to within `folder`."""
     for name in _readings(path):
+        bare = name.removesuffix("/")
+        if names.spelt(parent_of(bare), folder) is None:  # most guesses at a site's root end here
+            continue
         if file := next(filter(None, (names.spelt(each, folder) for each in _files(name, query))), None):
             return file
-        bare = name.removesuffix("/")
         inner = names.spelt(f"{bare}/", folder) if bare else folder
         if inner is not None and (entry := names.entry_of(inner)) and is_index(entry):
             return entry

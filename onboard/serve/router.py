@@ -35,6 +35,8 @@ class Router:
                 return plain(400, "The request's target is not a path.")
         if has_dot_segment(path := request.path):
             return plain(400, "A path may not have a '.' or '..' part.")
+        if path.startswith(PORTAL) or path == PORTAL[:-1]:
+            return await self._portal.answer(request)
         origin = self._mounts.for_request(request.fields.get("host", ""), path)
         if not (origin and origin.settings.host) and (response := await self._own(request, path, origin)):
             return response
@@ -50,8 +52,6 @@ class Router:
 
     async def _own(self, request: Request, path: str, origin: Origin | None) -> Response | None:
         """What comes before an origin that is mounted by its path."""
-        if path.startswith(PORTAL) or path == PORTAL[:-1]:
-            return await self._portal.answer(request)
         is_referred, probes = "referer" in request.fields, self._portal.probes
         if not is_referred and (response := probes.answer(request, path, only_known_hosts=origin is not None)):
             return response

@@ -1,6 +1,7 @@
 """Which site a browser is in, since a path from the root does not say. It is in memory only, under salted hashes."""
 
 import contextlib
+from dataclasses import replace
 from urllib.parse import SplitResult, urlsplit
 
 from onboard.fetch.origin import Origin
@@ -30,6 +31,7 @@ class Visits:
 
     def note(self, request: Request, visit: Visit) -> None:
         """What this request's answer goes on to ask for belongs to the same visit."""
+        visit = replace(visit, needs=()) if isinstance(visit, Layout) else visit  # thousands are kept
         for target in (request.target, "") if request.is_navigation else (request.target,):
             self._known.pop(key := _key(request, target), None)
             self._known[key] = visit

@@ -86,3 +86,6 @@ def test_publish_says_which_encoding_it_guessed_and_refuses_an_urgent_notice_tha
     refused = fleet.command("publish", folder, "--urgent")
     assert refused.returncode and "alerts/lost.txt" in refused.stderr and "save it as UTF-8" in refused.stderr
     assert library(fleet, "q=lost")["total"] == 0
+    fleet.publish("alerts/lost.txt", b"Notice", "--urgent")
+    inherited = fleet.command("publish", folder)
+    assert inherited.returncode and "alerts/lost.txt cannot be urgent" in inherited.stderr
