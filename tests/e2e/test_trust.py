@@ -150,7 +150,7 @@ def test_each_strategy_runs_in_the_real_daemons(fleet, strategy):
     until(lambda: is_following(fleet.view()["near"], False), every=0.2)
     restart_with(strategy)
     until(lambda: is_following(fleet.view()["near"], True), every=0.2)
-    assert fleet.metric("near", "store_bytes", **{"class": "planned"}) > 0
+    until(lambda: fleet.metric("near", "store_bytes", **{"class": "planned"}))  # it is measured in the background
     assert fleet.get("near", "file 0").body == FILES["file 0"]
 
 
