@@ -13,11 +13,11 @@ from onboard.rules.codings import DECODABLE, Undecodable, coding_of
 from onboard.rules.fields import Fields
 from onboard.rules.keeping import REDIRECTS
 from onboard.rules.links import Syntax, syntax_of
+from onboard.rules.public_sites import View, destination
 from onboard.rules.ranges import Span
 from onboard.rules.reply import StoredReply
 from onboard.rules.requisites import Requisite, named_in
 from onboard.rules.rewriting import Edits, Rewriter
-from onboard.rules.sites import View, destination
 from onboard.store.copy import Copy
 from skycache.protocol.segments import MAX_OBJECT_BYTES
 

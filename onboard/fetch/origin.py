@@ -18,7 +18,7 @@ from onboard.fetch.uplink import REQUEST_BYTES, Uplink
 from onboard.rules.fields import Fields, Headers, end_to_end, joined, whole_number, without
 from onboard.rules.keeping import Trust, trust_in
 from onboard.rules.public import sent_up
-from onboard.rules.sites import Site, destination
+from onboard.rules.public_sites import Site, destination
 from skycache.errors import UserError
 from skycache.node_settings import OriginSettings
 

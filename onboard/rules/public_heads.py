@@ -4,7 +4,7 @@ import re
 
 from onboard.rules.fields import Headers
 from onboard.rules.links import relocate, spots_in_refresh
-from onboard.rules.sites import View, locate
+from onboard.rules.public_sites import View, locate
 
 _DROPPED = frozenset(
     (

@@ -8,7 +8,7 @@ from typing import NamedTuple, get_args
 
 from onboard.rules import links
 from onboard.rules.links import Kind, Syntax
-from onboard.rules.sites import Site, locate
+from onboard.rules.public_sites import Site, locate
 
 MOST_FILES = 256
 MOST_BYTES = 32 << 20

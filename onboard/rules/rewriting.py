@@ -14,7 +14,7 @@ from itertools import islice
 from onboard.rules import links
 from onboard.rules.links import Move, Places, Spot, Syntax, Tag
 from onboard.rules.public_heads import amended_policy
-from onboard.rules.sites import View
+from onboard.rules.public_sites import View
 
 MOST_EDITS = 50_000
 _LONGEST_POLICY_BYTES = 32 << 10

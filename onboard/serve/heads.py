@@ -2,8 +2,8 @@
 
 from onboard.fetch.origin import Origin
 from onboard.rules.fields import Headers
+from onboard.rules.public_sites import View
 from onboard.rules.reply import StoredReply
-from onboard.rules.sites import View
 from onboard.serve.content import Head
 from onboard.serve.public import public_headers
 

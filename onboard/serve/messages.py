@@ -120,6 +120,7 @@ def redirect(status: int, location: str) -> Response:
 
 def _read(span: FileSpan) -> bytes:
     try:
+        span.file.warm(span.offset, span.length)  # a drive's file is let go when it is idle
         data = os.pread(span.file.fd, span.length, span.offset)
         if len(data) == span.length and span.file.unchanged():
             return data

@@ -13,9 +13,9 @@ from onboard.rules.codings import DECODABLE, accepts, coding_of
 from onboard.rules.fields import Fields, Headers, without
 from onboard.rules.links import Syntax
 from onboard.rules.public_heads import for_residents
+from onboard.rules.public_sites import View
 from onboard.rules.ranges import Span
 from onboard.rules.rewriting import Editor, Edits, Rewriter
-from onboard.rules.sites import View
 from onboard.serve.content import Head, select
 from onboard.serve.messages import Body, Request, Response, head_of
 from skycache.protocol.segments import digest

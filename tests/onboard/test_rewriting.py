@@ -11,9 +11,9 @@ from onboard.rules import requisites
 from onboard.rules.codings import Decoder, Undecodable
 from onboard.rules.keeping import DOUBTED_S, has_lasted
 from onboard.rules.public_heads import amended_policy, for_residents
+from onboard.rules.public_sites import Site, View
 from onboard.rules.requisites import Requisite, Walk, named_in
 from onboard.rules.rewriting import MOST_EDITS, Editor, Edits, Rewriter
-from onboard.rules.sites import Site, View
 
 NEWS, CDN = Site("https://news.example/", "/news/", None), Site("https://cdn.example/", "/", "cdn.example")
 VIEW = View.of((NEWS, CDN), "n", "10.0.0.1:80")
