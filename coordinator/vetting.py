@@ -19,6 +19,11 @@ def _beginning(source: Source) -> bytes:
         return file.read(_SAMPLE_BYTES)
 
 
+def _sample(source: Source, charset: str) -> str:
+    words = re.findall(r"[^\s<>]+", decoded(_beginning(source), charset))
+    return f"“{' '.join(list(dict.fromkeys(word for word in words if not word.isascii()))[:6]):.60}”"
+
+
 def vet(sources: Iterable[Source], *, urgent: bool) -> list[str]:
     """Cautions. Raises UserError. It blocks."""
     sources = list(sources)
@@ -51,9 +56,7 @@ def _vet_encodings(sources: list[Source], *, urgent: bool) -> list[str]:
             if urgent:
                 raise UserError(cautions[-1])
         else:
-            words = dict.fromkeys(
-                w for w in re.findall(r"\w+", decoded(_beginning(own[0]), charset)) if not w.isascii()
-            )
-            shown = f", which gives {' '.join(list(words)[:6]):.80}" if words else ""
-            cautions.append(f"{names} will be read as {charset}{shown}; if that is wrong, save it as UTF-8")
+            samples = (f"{source.manifest.name} gives {_sample(source, charset)}" for source in own[:5])
+            shown = "; ".join(samples) if own[1:] else f"it gives {_sample(own[0], charset)}"
+            cautions.append(f"{names} will be read as {charset}: {shown}; if that is wrong, save it as UTF-8")
     return cautions

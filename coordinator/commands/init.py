@@ -29,6 +29,8 @@ def run(arguments: argparse.Namespace) -> int:
     mission = read_mission(arguments.mission, quiet=True)
     forecast = forecast_of(mission, terrain_of(mission))
     warnings = cautions_of(forecast)
+    if mission.origin and not any(node.uplink for node in mission.node):
+        warnings.append("no node can fetch from the origins; set uplink = true for those that reach the internet")
     files = provision(mission, arguments.out)
     if arguments.json:
         communities = [each.model_dump(mode="json") for each in mission.areas]

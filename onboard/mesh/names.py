@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
-from onboard.rules.words import folded, sort_key
+from onboard.rules.words import folded, sort_key, words_in
 from skycache.protocol.plans import Listing
 from skycache.protocol.sites import INDEX_PAGES, folders_above, goes_with_its_site, marked_folder, parent_of
 
@@ -214,10 +214,6 @@ class Names:
     def matching(self, query: str, after: str = "") -> Iterator[str]:
         """The files that have all its words in their names. `after` is a folder to pass over, with all before it."""
         words = {f"w{at}": word for at, word in enumerate(words_in(query))}
-        conditions = (f"(instr(folded, :{word}) OR instr(name, :{word}))" for word in words)
+        conditions = (f"(instr(replace(folded, ' ', ''), :{word}) OR instr(name, :{word}))" for word in words)
         low = place_of(after) + _LAST if after else ""
         return self._where(" AND ".join(("place >= :low", *conditions)), "place", low=low, **words)
-
-
-def words_in(query: str) -> list[str]:
-    return folded(query).split() or [query]

@@ -16,6 +16,7 @@ _SUBTITLE_BYTES = 1 << 20
 _STATIC = {
     "leaflet.js": ("xstatic.pkg.leaflet", "data", "text/javascript"),
     "leaflet.css": ("xstatic.pkg.leaflet", "data", "text/css"),
+    "stay.js": ("onboard.portal", "static", "text/javascript"),
     "map.js": ("onboard.portal", "static", "text/javascript"),
 }
 _SAFE = {"x-content-type-options": "nosniff"}

@@ -16,6 +16,7 @@ from onboard.portal.locale_data import language_name
 from onboard.portal.media import add_media
 from onboard.portal.rows import Book, Folder, Item, Site
 from onboard.portal.screens import POLICY, RELOAD_S, Screens
+from onboard.rules.queries import ANYWAY
 from onboard.serve.bridge import bridge
 from onboard.serve.messages import Refusal
 from onboard.zim import Entry
@@ -201,9 +202,22 @@ class Pages:
         site = await self._item(f"{folder.removesuffix('/')}/")
         if not (tiles := await self._shelf.map_of(site.name)):
             raise HTTPException(404)
+        if site.is_away and isinstance(site, Site) and ANYWAY not in request.query_params:
+            return await self._not_yet(request, site)
         response = self._render(request, "map.html", site=site, tiles=tiles)
         response.headers["content-security-policy"] = POLICY.replace("style-src", "script-src 'self'; style-src 'self'")
         return response
+
+    async def _not_yet(self, request: Request, site: Site) -> Response:
+        room, resident = self._portal.room, request.state.request
+        self._portal.demand.requested(site.entry, resident.client, now_s())
+        for want in (wants := await self._portal.wholes.wants_for(site.entry, [site.entry])):
+            room.want(want, resident)
+        refused = room.not_yet(wants[0].name)
+        assert refused.refusal
+        refused.refusal.anyway = f"{resident.path}?{ANYWAY}"
+        page, headers = self.screens.draw_refusal(resident, refused, site.name)
+        return Response(page, refused.status, headers)
 
     async def let_through(self, request: Request) -> Response:
         self._portal.probes.let_through(request.state.request)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import ClassVar, Literal, NamedTuple
 
-from onboard.mesh.names import Names, words_in
-from onboard.rules.words import folded
+from onboard.mesh.names import Names
+from onboard.rules.words import has_words, words_in
 from onboard.zim import About
 from skycache.protocol.content_types import UNKNOWN, content_type_of
 from skycache.protocol.sites import Tile, tile_of
@@ -93,7 +93,7 @@ def found_by(names: Names, query: str) -> Iterator[str]:
     while True:
         for name in names.matching(query, after):
             site = names.site_of(name)
-            is_named = site is not None and all(word in folded(site) or word in site for word in words)
+            is_named = site is not None and has_words(site, words)
             if site and (is_named or tile_of(names.entry_of(site) or "")):
                 yield from [site] if is_named else []
                 after = site
@@ -110,8 +110,8 @@ def _numbered(folders: Iterable[str]) -> list[str]:
 
 def tiles_in(names: Names, folder: str) -> Tiles | None:
     """None if it is no map that a browser can draw by itself, as vector tiles are not."""
-    top = tile_of(entry := names.entry_of(folder) or "")
-    if not top or not content_type_of(entry).startswith("image/"):
+    top = tile_of(names.entry_of(folder) or "")
+    if not top or top.suffix.lower().endswith((".pbf", ".mvt")):
         return None
     columns = _numbered(names.folders(_numbered(names.folders(folder))[-1]))
     sampled = (columns[0], columns[len(columns) // 2], columns[-1]) if columns else ()

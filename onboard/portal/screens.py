@@ -63,15 +63,16 @@ class Screens:
             headers["set-cookie"] = f"{_COOKIE}={language}; HttpOnly; Max-Age=31536000; Path=/_sky; SameSite=lax"
         return html.encode(errors="replace"), headers
 
-    def refusal(self, request: Request, refused: Response) -> Response:
-        """The same status. If trying again may help, the page does so by itself."""
-        subject = unquote(request.path.removeprefix(LIBRARY)).strip("/")[-_LONGEST_SUBJECT:]
-        is_passing = refused.status in (429, 502, 503, 504)
+    def draw_refusal(self, request: Request, refused: Response, subject: str) -> tuple[bytes, dict[str, str]]:
+        """If trying again may help, the page does so by itself."""
+        is_passing, subject = refused.status in (429, 502, 503, 504), subject.strip("/")[-_LONGEST_SUBJECT:]
         values = {"status": refused.status, "why": refused.refusal, "subject": subject, "is_passing": is_passing}
         page, headers = self.draw(request, "refused.html", **values)
         headers |= {name: value for name in _KEPT if (value := refused.field(name))}
-        if is_passing and request.method == "GET":
-            headers["refresh"] = str(RELOAD_S)
+        return page, headers | ({"refresh": str(RELOAD_S)} if is_passing and request.method == "GET" else {})
+
+    def refusal(self, request: Request, refused: Response) -> Response:
+        page, headers = self.draw_refusal(request, refused, unquote(request.path.removeprefix(LIBRARY)))
         return Response(refused.status, date_line() + head_of(headers.items()), len(page), page, None, refused.source)
 
     def text(self, request: Request, name: str, text: str, *, is_doubtful: bool) -> Response:

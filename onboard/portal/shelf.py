@@ -11,12 +11,12 @@ from onboard.fetch.editions import Editions
 from onboard.fetch.supply import Supply
 from onboard.mesh.catalogue import Line
 from onboard.mesh.directory import Directory
-from onboard.mesh.names import Names, words_in
+from onboard.mesh.names import Names
 from onboard.mesh.post import PostOffice
 from onboard.mesh.whole_sites import WholeSites
 from onboard.portal.rows import Book, Folder, Item, Site, State, Tiles, found_by, in_folder, tiles_in
 from onboard.rules.reading import subtitle_tag
-from onboard.rules.words import folded
+from onboard.rules.words import has_words, words_in
 from onboard.serve.archives import Archives
 from onboard.serve.waiting import WaitingRoom
 from skycache.protocol.content_types import ZIM, content_type_of, corrected
@@ -72,7 +72,7 @@ class Shelf:
     async def search(self, query: str, start: int, count: int) -> list[Folder | Item]:
         """Archives are found by their titles too, and come first."""
         words, books = words_in(query), await self.books()
-        titled = [book.name for book in books if book.about and all(word in folded(book.about.title) for word in words)]
+        titled = [book.name for book in books if book.about and has_words(book.about.title, words)]
 
         def found(names: Names) -> Iterable[str]:
             return chain(titled, (name for name in found_by(names, query) if name not in titled))

@@ -21,6 +21,9 @@ _SHOWN = ("style", "script", "font", "picture")
 _IN_A_SITEMAP = re.compile(rb"<loc>\s*+([^<\s]{1,2000})")
 _INTEGRITY = re.compile(rb"(<link\s[^<>]{0,2000}?)\bintegrity=", re.IGNORECASE)
 _UPGRADE = re.compile(rb"(<meta\s[^<>]{0,2000}?)upgrade-insecure-requests", re.IGNORECASE)
+_NO_REFERRER = re.compile(rb"""(<meta\s[^<>]{0,2000}?)\b(name=["']?referrer)""", re.IGNORECASE)
+_SCRIPT = re.compile(rb"<!--.*?(?:-->|\Z)|(<script[\s>])", re.IGNORECASE | re.DOTALL)
+_STAY = b'<script src="/_sky/static/stay.js"></script>'
 _ANCHOR = re.compile(rb"<a\s", re.IGNORECASE)
 
 
@@ -33,7 +36,7 @@ class Page(NamedTuple):
     name: str
     mentions: list[Mention]
     has_links: bool
-    demands_https: bool
+    has_harmful_policy: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,7 +60,7 @@ def read_page(name: str, data: bytes, content_type: str, sitemap: bytes) -> Page
         with contextlib.suppress(ValueError):
             if (parts := urlsplit(url)).port != 0:
                 mentions.append(Mention(parts, kind))
-    return Page(name, mentions, bool(_ANCHOR.search(data)), bool(_UPGRADE.search(data)))
+    return Page(name, mentions, bool(_ANCHOR.search(data)), bool(_UPGRADE.search(data) or _NO_REFERRER.search(data)))
 
 
 def _folders(name: str) -> list[str]:
@@ -135,20 +138,28 @@ def lay_out(names: Names, page: Page) -> Layout:
         tuple(dict.fromkeys(filter(None, map(file, shown)))),
         reads_its_path,
         reads_its_path and not page.has_links,
-        bool(hosts) or page.demands_https,
+        bool(hosts) or reads_its_path or page.has_harmful_policy,
     )
 
 
-def edited(data: bytes, syntax: links.Syntax, places: Mapping[str, str]) -> bytes:
+def edited(data: bytes, syntax: links.Syntax, layout: Layout) -> bytes:
     """With its site's own URLs leading here. What a reader sees of them as text is left alone."""
     if syntax == "data":
-        return links.relocate(data, places)
-    lowered, known, moved, at = data.lower(), links.Places(places), bytearray(), 0
-    for spot in links.spots(lowered, syntax):
+        return links.relocate(data, layout.places)
+    lowered, known, moved, at = data.lower(), links.Places(layout.places), bytearray(), 0
+    for spot in links.spots(lowered, syntax) if layout.places else ():
         for start, stop, text in islice(known.moves(lowered, spot.start, spot.stop), 1):
             if start == spot.start >= at:
                 moved += data[at:start] + text
                 at = stop
     data = bytes(moved + data[at:])
-    # Its style sheets may be edited too, and a node has no HTTPS to be upgraded to.
-    return _UPGRADE.sub(rb"\1", _INTEGRITY.sub(rb"\1data-integrity=", data)) if syntax == "html" else data
+    return _fit_for_a_node(data, layout) if syntax == "html" else data
+
+
+def _fit_for_a_node(page: bytes, layout: Layout) -> bytes:
+    """A node has no HTTPS to be upgraded to, and tells by the referrer which site a request is for."""
+    page = _NO_REFERRER.sub(rb"\1data-\2", _UPGRADE.sub(rb"\1", page))
+    if layout.places:  # its style sheets may be edited too
+        page = _INTEGRITY.sub(rb"\1data-integrity=", page)
+    first = next((each for each in _SCRIPT.finditer(page) if each[1]), None) if layout.reads_its_path else None
+    return page[: first.start()] + _STAY + page[first.start() :] if first else page

@@ -8,6 +8,7 @@ _WRAPPED = re.compile(r"^(.{55,100}(?<![.:;!?|\s])) ?\n(?=(\w)(?![.)] ))", re.MU
 _TIME = r"(\d{1,4}):(\d\d?):(\d\d?)[,.:](\d{1,3})"
 _TIMES = re.compile(rf"^ *+{_TIME} *+--?> *+{_TIME}.*$", re.MULTILINE)
 _STYLING = re.compile(r"\{\\[^{}\n]{0,100}\}|</?font[^<>\n]{0,100}>", re.IGNORECASE)
+_BARE_BRACKET = re.compile(r"<(?!/?(?:[ibuvc]|lang|ruby|rt)(?:[. ][^<>\n]{0,100})?>|\d[\d:.]{8,12}>)", re.IGNORECASE)
 _TAG = re.compile(r"\.(?P<word>[^.]{1,40}?)(?:\.(?:sdh|cc|forced))?|[_ -](?P<code>[a-z]{2}(?:[_-][a-z]{2})?)")
 
 
@@ -30,8 +31,8 @@ def _cue_times(found: re.Match[str]) -> str:
 
 def as_webvtt(text: str) -> str:
     """Browsers read no other kind of subtitles, and most are SubRip."""
-    text = _lines(text).lstrip()
-    return text if text.startswith("WEBVTT") else "WEBVTT\n\n" + _STYLING.sub("", _TIMES.sub(_cue_times, text))
+    text = _BARE_BRACKET.sub("&lt;", _STYLING.sub("", _lines(text).lstrip()))  # "<5 years" would hide all that follows
+    return text if text.startswith("WEBVTT") else "WEBVTT\n\n" + _TIMES.sub(_cue_times, text)
 
 
 def subtitle_tag(film: str, other: str) -> str | None:

@@ -55,3 +55,14 @@ def _by_length(number: re.Match[str]) -> str:
 def sort_key(text: str) -> str:
     """So that 2 comes before 10, and agua before Zika."""
     return _NUMBER.sub(_by_length, " ".join(folded(text).split())).translate(_IN_ORDER)
+
+
+def words_in(query: str) -> list[str]:
+    """Without Arabic's article, which a name may lack."""
+    return [word.removeprefix("ال") if len(word) > 4 else word for word in folded(query).split()] or [query]
+
+
+def has_words(text: str, words: list[str]) -> bool:
+    """Also across spaces and hyphens, so that wifi finds Wi-Fi."""
+    joined = folded(text).replace(" ", "")
+    return all(word in joined or word in text for word in words)

@@ -1,7 +1,6 @@
 """The layouts of published pages, remembered, and those pages edited so that they work here."""
 
 import asyncio
-from collections.abc import Mapping
 from functools import partial
 
 from onboard.mesh.directory import Directory
@@ -56,7 +55,7 @@ class Layouts:
             del self._known[next(iter(self._known))]
         return layout
 
-    async def edit(self, request: Request, name: str, places: Mapping[str, str]) -> Response | None:
+    async def edit(self, request: Request, name: str, layout: Layout) -> Response | None:
         """None if the file is to be sent as it is."""
         label = await self._contents.label(name, request)
         syntax = syntax_of(label.content_type) if label and label.size_bytes <= LARGEST_BYTES else None
@@ -66,7 +65,7 @@ class Layouts:
             content = await self._contents.read(name, LARGEST_BYTES, request)
             if not content or not syntax or content.label != label:
                 return None
-            data = await asyncio.to_thread(edited, content.data, syntax, places)
+            data = await asyncio.to_thread(edited, content.data, syntax, layout)
         if data == content.data:
             return None
         headers = ("content-type", label.content_type), ("cache-control", "no-cache")

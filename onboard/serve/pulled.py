@@ -144,6 +144,9 @@ class Pulled:
 
     async def _present(self, request: Request, pull: Pull, found: Found | OriginReply, by_ferry: bool) -> Response:
         if isinstance(found, OriginReply):
+            if pull.origin.settings.public and request.wants_a_page and (found.status == 429 or found.status >= 500):
+                found.close()  # its own page would be in its own language, and would not try again
+                raise OriginFailed(f"The origin answered {found.status}.")
             return self._relay(request, pull, found, "miss")
         copy, reply, supply = found.copy, found.reply, self._supply
         view = public.view_of(request, pull.origin) if pull.origin.settings.public else None

@@ -13,13 +13,15 @@ from onboard.serve.contents import Label
 from onboard.serve.layouts import Layouts
 from onboard.serve.messages import Request, Response, plain, redirect
 from onboard.serve.published import Published
-from onboard.serve.visits import Visits
+from onboard.serve.visits import Visits, referrer_of
 from skycache.protocol.content_types import content_type_of
 from skycache.protocol.sites import goes_with_its_site, is_page, tile_of
 
 IN_AN_ARCHIVE = re.compile(r"(.+?\.zim)/(.*)", re.IGNORECASE)
 
 _LONGEST_TEXT_BYTES = 4 << 20
+_MOVED = ("text/css", "image/", "font/", "video/", "audio/")  # a browser does not mind where these come from
+_FINGERPRINT = re.compile(r"[/._-](?=[a-z]*[A-Z0-9])[\w-]{8,}\.m?js$")
 
 
 class Sites:
@@ -75,9 +77,15 @@ class Sites:
             return redirect(302, with_query(url_of(shortest(found)), theirs(query)))
         if request.is_navigation and not is_named:
             return redirect(302, with_query(url_of(root.folder) + path, query))
-        # Not by a redirect: a script that came under two URLs would run twice.
+        if not request.is_navigation and content_type_of(found).startswith(_MOVED):
+            return redirect(302, with_query(url_of(found), theirs(query) if "?" not in found else ""))
+        # A script that came under two URLs would run twice, and a router would take a redirect for the page's address.
         self.visits.note(request, layout)
-        return await self.open(request, found, layout, None)
+        response = await self.open(request, found, layout, None)
+        if response and not is_named and not _FINGERPRINT.search(path):
+            # Going back, a browser uses what it has kept without asking, and that may be another site's.
+            response.head = response.head.replace(b"cache-control: no-cache", b"cache-control: no-store")
+        return response
 
     async def layout_at(self, request: Request, root: Root) -> Layout | None:
         """That of the front page, if it agrees about the root."""
@@ -93,12 +101,15 @@ class Sites:
         response = None
         if request.is_navigation and parameter(request.query, RAW) is None:
             response = await self._show(request, name, path)
-        elif within and not content_type_of(name).startswith(("video/", "audio/")):
-            request.fields.setdefault("prefer", "wait=0")  # or a page would hang on one missing style sheet
-            if within.places and request.method == "GET" and "range" not in request.fields and not request.wants_a_page:
-                response = await self._layouts.edit(request, name, within.places)
+        elif referrer_of(request) and not (kind := content_type_of(name)).startswith(("video/", "audio/")):
+            request.fields.setdefault("prefer", "wait=0")  # or a page would hang on one missing style sheet or tile
+            if within and kind == "text/css":
+                self.visits.note(request, within)
+            is_whole = request.method == "GET" and "range" not in request.fields and not request.wants_a_page
+            if within and within.places and is_whole:
+                response = await self._layouts.edit(request, name, within)
         response = response or await self._published.answer(request, name)
-        is_part = within is not None and not request.wants_a_page
+        is_part = bool(within or (tile_of(name) and "referer" in request.fields)) and not request.wants_a_page
         if response and (response.status == 503 or response.source == "ferry") and request.method == "GET":
             await self._want_its_site(request, name, is_part=is_part)
         return response
@@ -131,7 +142,7 @@ class Sites:
         self.visits.note(request, layout)
         if parameter(request.query, ANYWAY) is None and (refusal := await self._unless_whole(request, name, layout)):
             return refusal
-        return await self._layouts.edit(request, name, layout.places) if layout.must_be_edited else None
+        return await self._layouts.edit(request, name, layout) if layout.must_be_edited else None
 
     async def _unless_whole(self, request: Request, name: str, layout: Layout) -> Response | None:
         if not self._room.has_peers:

@@ -25,7 +25,7 @@ _OTHER = {
     "koi8-r": "оеаинтсрвлкмдпу",
     "cp866": "оеаинтсрвлкмдпу",
 }
-_SIGNS = "\u00a0°º²±–—‘’“”«»…€´¡¿£•·©®™½¼×،؛؟"
+_SIGNS = "\u00a0°º²±–—‘’“”«»…€´¡¿£•·©®™½¼¾³§×،؛؟"
 _SAMPLE_BYTES = 1 << 16
 _PROSE_BYTES = 4096
 # By Python's name, as browsers know it. The scores above do not cover those of East Asia, or Vietnam's.
@@ -37,6 +37,8 @@ _UNSCORED = {
     "cp949": "euc-kr",
     "cp1258": "windows-1258",
 }
+_EAST_ASIAN = re.compile("[\u3040-\u30ff\u4e00-\u9fff\uac00-\ud7af]{3}")
+_VIETNAMESE = re.compile("[aeiouyâêôăơư][\u0300-\u0323]|ươ", re.IGNORECASE)
 _LABELS = {"cp874": "windows-874", "mac-roman": "macintosh"}
 
 
@@ -45,7 +47,7 @@ def _words(data: bytes, code_page: str) -> list[str]:
     signs = _SIGNS.replace("º", "") if code_page in _OTHER else _SIGNS
     text = data[:_SAMPLE_BYTES].decode(code_page)
     # A sign that runs into a small letter is more likely another code page's letter.
-    text = re.sub(f"[{signs}](?![a-z])|(?<![a-z])[“‘«¡¿]|[’\u00a0]", " ", text)
+    text = re.sub(f"[{signs}](?![a-z])|(?<![a-z])[“‘«¡¿]|[’\u00a0]|(?<![a-z])µ(?=[gmlL]\\b)", " ", text)
     return [word for word in re.findall("[A-Za-z\x80-\U0010ffff]+", text) if not word.isascii()]
 
 
@@ -81,18 +83,28 @@ def likeliest_code_page(data: bytes) -> str | None:
     return code_page if score >= 0.7 else None
 
 
+def _may_be_in(data: bytes, code_page: str) -> bool:
+    """In these, almost any pair of bytes is a letter, so a few signs or capitals must not pass for words."""
+    text = data.decode(code_page, "replace")
+    return bool((_VIETNAMESE if code_page == "cp1258" else _EAST_ASIAN).search(text))
+
+
 def code_page_of_prose(data: bytes) -> str | None:
     """By the name that a browser takes. Where the scores leave doubt, a general detector has its say."""
     start = max(0, beyond.start() - 200) if (beyond := re.search(rb"[\x80-\xff]", data)) else 0
     sample = data[start : start + _PROSE_BYTES]
     if len(sample) == _PROSE_BYTES:  # so that no letter of two bytes is cut
         sample = sample.rstrip(bytes(range(0x40, 0x100))) or sample
-    score, code_page = max(_scores(sample), key=lambda each: each[0])
+    # Accents and signs come singly or in pairs, so longer runs are another script's words.
+    in_runs = sum(len(run) for run in re.findall(rb"[\x80-\xff]{3,}", sample) if len(set(run)) > 2)
+    is_latin = 2 * in_runs <= len(re.findall(rb"[\x80-\xff]", sample))
+    score, code_page = max((each for each in _scores(sample) if is_latin or each[1] in _OTHER), key=lambda e: e[0])
     if score < 0.85:
         from charset_normalizer import from_bytes  # few nodes ever need it
 
-        names = [*_UNSCORED, *(codecs.lookup(each).name for each in (*_LATIN, *_OTHER) if score > 0.5)]
-        detected = best.encoding if (best := from_bytes(sample, cp_isolation=names).best()) else "ascii"
+        unscored = (each for each in _UNSCORED if _may_be_in(sample, each))
+        names = [*unscored, *(codecs.lookup(each).name for each in (*_LATIN, *_OTHER) if score > 0.5)]
+        detected = best.encoding if names and (best := from_bytes(sample, cp_isolation=names).best()) else "ascii"
         if detected in _UNSCORED and (score < 0.7 or code_page in _LATIN):
             return _UNSCORED[detected]
         if score < 0.7 and codecs.lookup(detected).name != codecs.lookup(code_page).name:

@@ -116,7 +116,9 @@ _TEXT_SIGNATURES = {
     r"(?:\s|/\*.*?\*/)*+(@(charset|font-face|import|media)\b|[.#:*\w][^{};=\"']*+\{[\s\w-]++:)": "text/css",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_OWN_CHARSET = re.compile(rb"<meta[^>]{1,200}charset|<\?xml[^>]{1,200}encoding", re.IGNORECASE)
+_IN_UTF8 = re.compile("[a-z][\xe0-\xff]|[\xe0-\xff][a-z]|[^\x00-\x7f]{4}")  # more than chance would give
+# An editor that saves a page in a code page leaves its claim to be UTF-8 standing.
+_OWN_CHARSET = re.compile(rb"""(?:<meta[^>]{1,200}charset|<\?xml[^>]{1,200}encoding)(?![="' ]*utf-?8)""", re.IGNORECASE)
 _PROSE = ("text/plain", "text/html", "text/csv", "text/tab-separated-values", "text/vtt", "text/vcard")
 _MAY_BE_GZIPPED = re.compile(r"text/|.*(xml|json|protobuf|vector-tile)$")
 _LOOKED_AT_BYTES = 8192
@@ -153,7 +155,10 @@ def charset_of(data: bytes) -> str | None:
     strays = text.count("\ufffd")
     if len(text) - len(text.encode("ascii", "ignore")) - strays >= max(1, 4 * strays):  # as after a bad paste
         return "utf-8"
-    return (code_page_of_prose(data) or UNREADABLE) if is_text(data) else None
+    if not is_text(data):
+        return None
+    is_mixed = any(_IN_UTF8.search(line) for line in text.splitlines() if "\ufffd" not in line)
+    return (not is_mixed and code_page_of_prose(data)) or UNREADABLE
 
 
 def is_text(data: bytes) -> bool:

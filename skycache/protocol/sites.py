@@ -13,7 +13,10 @@ INDEX_PAGES = (
 LARGEST_PART_BYTES = 16 << 20
 WHOLE_SHARE = 0.4  # of a store. A larger site is asked for file by file.
 
-_TILE = re.compile(r"(.*/)([12]?\d)/(0|[1-9]\d{0,8})/(0|[1-9]\d{0,8})((?:@2x)?\.(?:png|jpe?g|webp|avif|pbf|mvt))")
+_NUMBER = r"(0|[1-9][0-9]{0,8})"
+_TILE = re.compile(
+    rf"(.*/)([12]?[0-9])/{_NUMBER}/{_NUMBER}((?:@2x)?\.(?:png|jpe?g|webp|avif|pbf|mvt)(?:\.tile)?)", re.IGNORECASE
+)
 
 
 class Tile(NamedTuple):

@@ -95,3 +95,9 @@ def test_init_gives_each_member_its_own_key_and_keeps_it(mission, tmp_path):
     assert {name: Identity.load(file).private_key for name, file in init().items()}.items() > keys.items()
     files["coordinator"].unlink()
     assert "restore it" in refusal("init", mission, "--out", tmp_path / "fleet")
+
+
+def test_init_says_when_no_node_could_fetch_from_an_origin(mission, tmp_path):
+    text = mission.read_text().replace("uplink = true", "uplink = false")
+    mission.write_text(f'origin = ["/news=http://127.0.0.1:1"]\n{text}')
+    assert "no node can fetch from the origins" in skycache("init", mission, "--out", tmp_path / "out").stderr

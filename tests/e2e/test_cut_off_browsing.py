@@ -137,10 +137,12 @@ def test_one_tap_each_brings_an_app_a_map_an_archive_a_film_and_a_guide(fleet, o
         page.goto(f"{url}/_sky/browse/kit/")
         page.get_by_role("link", name=name, exact=True).click()
 
-    for name in ("app", "map", "med.zim", "film.webm", "guide.txt"):
+    for name in ("app", "med.zim", "film.webm", "guide.txt"):
         page.goto(f"{url}/_sky/browse/kit/")
         page.get_by_role("listitem").filter(has_text=name).get_by_role("button", name="Ask for it").click()
     assert fleet.get("far", "/library/kit/med.zim/", **OPENING).status == 503
+    assert page.goto(f"{url}/library/kit/map/").status == 503
+    expect(page.get_by_role("status")).to_contain_text("Coming by drone")
     bring(fleet)
     page.goto(f"{url}/_sky/browse/kit/")
     expect(page.locator("img.icon")).to_have_js_property("naturalWidth", 48)
@@ -148,6 +150,9 @@ def test_one_tap_each_brings_an_app_a_map_an_archive_a_film_and_a_guide(fleet, o
     choose("app")
     page.get_by_role("button").click()
     expect(page.locator("h1")).to_have_text("Clinic/north1")
+    expect(page).to_have_url(f"{url}/north?_site=kit/app/")
+    page.goto(f"{url}/library/kit/med.zim/")
+    page.go_back()
     page.reload()
     expect(page.locator("h1")).to_have_text("Clinic/north1")
     choose("map")

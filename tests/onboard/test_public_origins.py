@@ -105,6 +105,12 @@ def test_what_the_origin_says_is_gone(node, origin, mount, status, served, is_ke
     assert (node.get(path).status == 200) == is_kept
 
 
+def test_with_no_copy_a_browser_gets_a_page_of_ours_for_an_origins_error(node, origin):
+    path, _ = add(origin, "public", b"Service Unavailable", status=503)
+    page = node.get(path, accept="text/html", accept_language="fr")
+    assert (page.status, page.headers["content-language"], "refresh" in page.headers) == (502, "fr", True)
+
+
 @pytest.mark.parametrize("mount", ["public", "always"])
 def test_a_form_makes_the_node_ask_again_but_keep_its_copy(node, origin, mount):
     path, resource = add(origin, mount, b"good")

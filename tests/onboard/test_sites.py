@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from onboard.rules.layout import edited
+from onboard.rules.layout import Layout, edited
 from onboard.rules.reading import PAGE_CHARACTERS, as_webvtt, page_of, subtitle_tag
+from onboard.rules.site_files import Root
 from tests.support.browser import OPENING
 from tests.support.daemons import Nodes
 from tests.support.http import until
@@ -26,6 +27,7 @@ PAGES = {
         '<a href="https://relief.example/about/">https://relief.example/about/</a>'
         '<a href="https://other.example/about/">Theirs</a>'
         '<meta http-equiv="Content-Security-Policy" content="upgrade-insecure-requests">'
+        "<meta name=referrer content=no-referrer>"
     ),
     "hugo/m.css": "body{background:url(https://relief.example/bg.png)}",
     "mirror/www.aid.example/index.html": '<img src="//cdn.aid.example/x.png"><a href="http://aid.example/">Home</a>',
@@ -38,9 +40,10 @@ FILES = [
     *("old/Index.HTM", "old/Pictures/Été.JPG", "old/about.html", "old/a%20b.html", "old/case.txt", "old/CASE.txt"),
     *("old/shop/Default.asp", "old/page.php", "old/page.php?id=2.html", "old/s.css@v=1", "old/plain/x.pdf"),
     *(f"order/{name}.pdf" for name in ("1", "2", "10", "agua", "Équipe", "Zika")),
-    *("find/l’eau.pdf", "find/12 steps.pdf", "find/đuối nước.pdf"),
-    *(f"tiles/{zoom}/{x}/{x}.png" for zoom, x in ((1, 1), (2, 2), (2, 3))),
+    *("find/l’eau.pdf", "find/12 steps.pdf", "find/đuối nước.pdf", "find/Wi-Fi.pdf", "find/إسعافات.pdf"),
+    *(f"tiles/{zoom}/{x}/{x}.PNG.tile" for zoom, x in ((1, 1), (2, 2), (2, 3))),
 ]
+STAY = '<script src="/_sky/static/stay.js"></script>'
 SUBRIP = "1\r\n00:00:01,000 --> 00:00:02,500\r\nLávese las manos, señor.\r\n"
 
 
@@ -127,16 +130,17 @@ def test_a_path_from_the_root_belongs_to_the_site_that_asks(node):
 
     assert asked_by("/library/app/", "/assets/a.js") == "app/assets/a.js"
     assert asked_by("/library/blog/post/", "/repo/assets/a.js") == "blog/assets/a.js"
-    assert asked_by("/library/hub/inner/", "/look.css") == "hub/inner/look.css"
+    moved = node.get("/look.css", referer=f"{node.url}/library/hub/inner/")
+    assert moved.headers["location"] == "/library/hub/inner/look.css"
     assert [asked_by(page, "/assets/a.js") for page in ("/library/old/", "/_sky/")] == [404, 404]
     assert node.get("/assets/a.js", referer="http://other.example/library/app/").status == 404
-    assert node.get("/assets/a.js", referer=f"{node.url}/library/app/").status == 200
+    assert node.get("/assets/a.js", referer=f"{node.url}/library/app/").headers["cache-control"] == "no-store"
     assert node.get("/assets/b.js", referer=f"{node.url}/assets/a.js").body == b"app/assets/b.js"
 
 
 def test_a_page_whose_scripts_may_route_is_opened_at_its_own_path(node):
     app, reply = visit(node, "/library/app/index.html?tab=2", user_agent="one")
-    assert (app, reply.body.decode()) == ("/?tab=2&_site=app/", PAGES["app/index.html"])
+    assert (app, reply.body.decode()) == ("/?tab=2&_site=app/", STAY + PAGES["app/index.html"])
     assert visit(node, "/clinics/north", user_agent="one")[1].body == reply.body  # a reload, after its router moved on
     assert visit(node, "/clinics/south", user_agent="one", referer=f"{node.url}/_sky/")[1].body == reply.body
     assert visit(node, "/clinics/north", user_agent="two")[1].status == 404
@@ -155,7 +159,11 @@ def test_a_link_to_the_root_leads_to_the_front_page_of_its_own_site(node):
 
 def test_a_site_that_names_its_own_host_is_edited_for_browsers_only(node):
     page = visit(node, "/library/hugo/")[1].body.decode()
-    assert 'href="/library/hugo/m.css" data-integrity' in page and "upgrade-insecure" not in page
+    assert (
+        'href="/library/hugo/m.css" data-integrity' in page
+        and "upgrade-insecure" not in page
+        and " name=referrer" not in page
+    )
     assert '"/library/hugo/about/">https://relief.example/about/<' in page and '"https://other.example/about/"' in page
     sheet = node.get("/library/hugo/m.css", referer=f"{node.url}/library/hugo/")
     assert sheet.body == b"body{background:url(/library/hugo/bg.png)}"
@@ -169,7 +177,7 @@ def test_a_site_that_names_its_own_host_is_edited_for_browsers_only(node):
 )
 def test_a_page_that_does_not_name_the_host_is_left_as_it_is(pieces):
     page = "".join(pieces).encode()
-    assert edited(page, "html", {"http://a.example/": "/library/a/"}) == page
+    assert edited(page, "html", Layout(Root("a/"), {"http://a.example/": "/library/a/"})) == page
 
 
 def test_a_path_from_the_root_belongs_to_the_origin_that_asks(node, origin):
@@ -238,13 +246,20 @@ def test_a_film_gets_a_video_player_and_its_subtitles(node):
         "WEBVTT\n\n1\n00:00:01.000 --> 00:00:02.500\nLávese las manos, señor.\n"
     )
     assert as_webvtt("WEBVTT\n\n00:01.000 --> 00:02.000\nHi") == "WEBVTT\n\n00:01.000 --> 00:02.000\nHi"
+    assert as_webvtt("<font color=red><i>Children <5</i>: half").endswith("\n<i>Children &lt;5</i>: half")
     others = "A.vtt", "a.mp4.srt", "a.pt_BR.vtt", "a_fr.srt", "a.en.forced.srt", "a 2.vtt", "ab.vtt", "a.txt"
     assert [subtitle_tag("a.mp4", other) for other in others] == ["", "", "pt-br", "fr", "en", None, None, None]
 
 
 def test_lists_and_search_follow_how_people_count_and_type(node):
     assert rows(node, "/_sky/browse/order/") == [f"{name}.pdf" for name in ("1", "2", "10", "agua", "Équipe", "Zika")]
-    for typed, name in (("l'eau", "l’eau"), ("١٢", "12 steps"), ("DUOI nuoc", "đuối nước")):
+    for typed, name in (
+        ("l'eau", "l’eau"),
+        ("١٢", "12 steps"),
+        ("DUOI nuoc", "đuối nước"),
+        ("wifi", "Wi-Fi"),
+        ("الاسعافات", "إسعافات"),
+    ):
         assert rows(node, f"/_sky/search?q={quote(typed)}")[:1] == [f"find/{name}.pdf"]
 
 

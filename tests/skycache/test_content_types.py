@@ -40,6 +40,17 @@ BINARY = random.Random(1).randbytes(2000)
         ("noise.txt", BINARY, "text/plain"),
         ("declared.html", b'<meta charset="iso-8859-2"><p>zamkni\xeaty', "text/html"),
         ("undeclared.html", "<p>мост закрыт до утра".encode("cp1251"), "text/html; charset=windows-1251"),
+        (
+            "untrue.html",
+            "<meta charset=utf-8>اغلوا الماء قبل الشرب".encode("cp1256"),
+            "text/html; charset=windows-1256",
+        ),
+        ("dose.txt", "Fever over 39°C: 250 µg".encode("cp1252"), "text/plain; charset=windows-1252"),
+        (
+            "mixed.txt",
+            "Atención niños\n".encode() + b"La cl\xednica abre ma\xf1ana",
+            "text/plain; charset=unknown-8bit",
+        ),
         ("pasted.txt", "تحذير من الماء".encode() + b" \x92", "text/plain; charset=utf-8"),
     ],
 )
@@ -64,3 +75,9 @@ def test_the_first_releases_types_are_put_right():
 def test_any_bytes_get_a_type_that_a_manifest_takes(name, data):
     manifest = Manifest.of(name, len(data), ["0" * 64], described(name, data, is_all=True))
     assert manifest.content_type.isprintable() and isinstance(decoded(data, None), str)
+
+
+@pytest.mark.parametrize("text", ["ЭВАКУАЦИЯ В 15:00", "ПОЖАР!", "ВОДЫ НЕТ", "МОСТ ЗАКРЫТ", "ЧС: ЖДИТЕ"])
+def test_a_few_capitals_are_read_right_or_not_at_all(text):
+    charset = declared_charset(described("notice.txt", text.encode("cp1251"), is_all=True))
+    assert charset in ("windows-1251", "unknown-8bit")
