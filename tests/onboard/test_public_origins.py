@@ -207,6 +207,6 @@ def test_gathering_leaves_budget_for_what_residents_ask(origin, start_node):
 def test_a_browser_is_not_left_looking_at_a_silent_origin(node, origin):
     path, resource = add(origin, "public", script=lambda _: resource.go.wait(25) and Resource(b"at last"))
     refused = fetch(node.url + path, **BROWSER)
-    assert refused.status == 503 and b"still asking" in refused.body
+    assert refused.status == 503 and "refresh" in refused.headers
     resource.go.set()
     assert node.get(path, **BROWSER).body == b"at last" and len(resource.requests) == 1
