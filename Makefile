@@ -13,8 +13,10 @@ BUNDLE_PYTHON ?= 3.11
 demo: .venv/installed
 	$(BIN)/skycache demo $(ARGS)
 
+# The files that take longest go first, so that no worker is left alone at the end.
 test: .venv/installed-all
-	$(BIN)/pytest -m "not slow" -n 4 --dist loadfile
+	$(BIN)/pytest -m "not slow" -n 4 --dist loadfile --no-loadscope-reorder \
+		$(addprefix tests/,e2e upgrades onboard sitl coordinator skycache)
 
 test-slow: .venv/installed-all
 	$(BIN)/pytest -m slow -n 3 --dist loadfile
