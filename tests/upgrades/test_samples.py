@@ -29,7 +29,11 @@ BODIES = {"member": Member, "plan": Plan, "status": reports.Status, "wants": rep
 BODIES |= {"demand": reports.Demand, "holdings": reports.Holdings, "offer": reports.Offer}
 
 
-@pytest.fixture(params=sorted(Path(__file__).with_name("samples").iterdir()), ids=lambda path: path.name)
+FIRST, *BETWEEN, LAST = sorted(Path(__file__).with_name("samples").iterdir())
+SAMPLES = [FIRST, *(pytest.param(each, marks=pytest.mark.slow) for each in BETWEEN), LAST]
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
 def sample(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "sample")
 
