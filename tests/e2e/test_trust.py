@@ -21,6 +21,7 @@ from tests.support.daemons import refusal, skycache
 from tests.support.fleet import mission, running_fleet
 from tests.support.http import connect, fetch, noise, until
 
+pytestmark = pytest.mark.slow
 FILES = {f"file {number}": noise(200_000, number) for number in range(12)}
 
 

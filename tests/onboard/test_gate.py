@@ -255,6 +255,7 @@ EVENTS = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.lists(st.tuples(EVENTS, st.sampled_from([0.2, 0.4, 0.6, 1, 1.4, 4, 15])), max_size=10))
 def test_whatever_happens_it_keeps_the_fence_and_never_overrules_the_pilot(steps):
