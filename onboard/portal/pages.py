@@ -213,9 +213,7 @@ class Pages:
         self._portal.demand.requested(site.entry, resident.client, now_s())
         for want in (wants := await self._portal.wholes.wants_for(site.entry, [site.entry])):
             room.want(want, resident)
-        refused = room.not_yet(wants[0].name)
-        assert refused.refusal
-        refused.refusal.anyway = f"{resident.path}?{ANYWAY}"
+        refused = room.not_yet(wants[0].name, f"{resident.path}?{ANYWAY}")
         page, headers = self.screens.draw_refusal(resident, refused, site.name)
         return Response(page, refused.status, headers)
 

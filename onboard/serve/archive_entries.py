@@ -5,8 +5,8 @@ from onboard.fetch.reader import Piece
 from onboard.rules.ranges import Span
 from onboard.serve.archive_file import ArchiveFile
 from onboard.serve.content import Head, select
-from onboard.serve.messages import Body, Request, Response, date_line
-from onboard.serve.published import published_head
+from onboard.serve.messages import Body, Request, Response
+from onboard.serve.published import note_source, published_head
 from onboard.zim import Damaged, Entry, Extent, Stream
 from skycache.protocol.content_types import declared_charset, described
 
@@ -103,8 +103,5 @@ async def present(request: Request, file: ArchiveFile, entry: Entry, content: Co
     selection = select(request, head, len(content) if isinstance(content, bytes) else content.length)
     response, parts = selection.response, _Parts(file, content, selection.parts)
     response.first, response.rest = await parts.begin() or response.first, parts
-    response.source = file.source
-    outcome = b"hit" if file.source == "local" else b"fwd=miss"
-    response.head += b"cache-status: skycache; %s; detail=%s\r\n" % (outcome, file.source.encode())
-    response.head += date_line() if response.status < 400 else b""
+    note_source(response, file.source)
     return response

@@ -1,19 +1,16 @@
 """An archive's bytes for one request, asked for by ranges as any published file's are: from here, or from a peer."""
 
 import os
-import re
 from dataclasses import replace
 
 from onboard.clock import now_s
 from onboard.fetch.failures import Unavailable
 from onboard.rules.ranges import Span
-from onboard.serve.messages import Request, Response, content_of
+from onboard.serve.messages import Request, Response, closed, content_of
 from onboard.serve.published import Published
 from onboard.store.open_files import FileSpan, OpenFile
 
-ONLY_IF_HERE = {"cache-control": "only-if-cached"}  # it neither counts as demand nor notes a want
 _PATIENCE = ("accept", "prefer", "cache-control")  # the fields that say how long a resident will wait
-_ETAG = re.compile(rb'(?:^|\n)etag: ("[^"]*")')
 _SEGMENTS_KEPT_OPEN = 4
 
 
@@ -23,21 +20,14 @@ class Missing(Unavailable):
         self.span = span
 
 
-def closed(response: Response | None) -> Response | None:
-    """For one whose head is all that was wanted."""
-    if response and response.rest:
-        response.rest.close()
-    return response
-
-
 class ArchiveFile:
     """One version of it. No read waits for a ferry, since a reader may be holding a turn that others need."""
 
     def __init__(self, published: Published, request: Request, name: str, head: Response) -> None:
         """`head` is the answer to a HEAD for the whole file."""
-        etag = _ETAG.search(head.head)
+        etag = head.field("etag")
         assert etag and head.length_bytes is not None
-        self.name, self.size_bytes, self._etag = name, head.length_bytes, etag[1].decode("latin-1")
+        self.name, self.size_bytes, self._etag = name, head.length_bytes, etag
         self.version = self._etag.strip('"')
         self.source = "local"
         self._published, self._request = published, request

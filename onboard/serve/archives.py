@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 import unicodedata
 from typing import NamedTuple
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
 
 from onboard.clock import now_s
 from onboard.fetch.failures import Unavailable
+from onboard.rules.site_files import url_of
 from onboard.serve.archive_entries import present
-from onboard.serve.archive_file import ONLY_IF_HERE, ArchiveFile, Missing, closed
-from onboard.serve.messages import Request, Response, plain, redirect
+from onboard.serve.archive_file import ArchiveFile, Missing
+from onboard.serve.messages import ONLY_IF_HERE, Request, Response, closed, plain, redirect
 from onboard.serve.published import Published
 from onboard.zim import About, Damaged, Entry, Memory, Zim
 from onboard.zim.memory import Cache
@@ -28,7 +29,7 @@ class _Known(NamedTuple):
 
 
 def address_of(name: str, path: str = "") -> str:
-    return f"/library/{quote(name)}/{quote(path)}"
+    return url_of(f"{name}/{path}")
 
 
 def _spellings(path: str, query: str) -> list[str]:
@@ -113,7 +114,7 @@ class Archives:
         return known.about
 
     async def _answer(self, request: Request, file: ArchiveFile, path: str) -> Response:
-        zim, query = self._zim(file), request.target.partition("?")[2]
+        zim, query = self._zim(file), request.query
         if not path or request.wants_a_page:
             await self._about(file)
         if not path and (main_path := await zim.main_path()):

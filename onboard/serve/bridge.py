@@ -19,7 +19,7 @@ def bridge(app: ASGIApp) -> Handler:
                     return plain(413, f"A form may be {MAX_FORM_BYTES >> 10} KiB.")
         except ConnectionError:
             return plain(400, "The request's body was cut short.")
-        path, _, query = request.target.partition("?")
+        path, query = request.path, request.query
         scope = {
             "type": "http",
             "asgi": {"version": "3.0", "spec_version": "2.4"},

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from onboard.fetch.failures import Unavailable
-from onboard.serve.messages import Request, content_of
+from onboard.serve.messages import ONLY_IF_HERE, Request, closed, content_of
 from onboard.serve.published import Published
 from skycache.protocol.content_types import declared_charset, decoded
 
@@ -27,16 +27,18 @@ class Content(NamedTuple):
         return decoded(self.data, declared_charset(self.label.content_type))
 
 
+def _request(method: str, asker: Request | None, fields: dict[str, str]) -> Request:
+    patience = {"prefer": "wait=0"} if asker else ONLY_IF_HERE
+    return replace(asker or _ASKED, method=method, fields=patience | fields)
+
+
 class Contents:
     def __init__(self, published: Published) -> None:
         self._published = published
 
     async def label(self, name: str, asker: Request | None = None) -> Label | None:
         """None for a file that is not there, or is compressed. Without an asker, also for one that is not here."""
-        fields = {"prefer": "wait=0"} if asker else {"cache-control": "only-if-cached"}
-        response = await self._published.answer(replace(asker or _ASKED, method="HEAD", fields=fields), name)
-        if response and response.rest:
-            response.rest.close()
+        response = closed(await self._published.answer(_request("HEAD", asker, {}), name))
         if not response or response.status != 200 or response.field("content-encoding"):
             return None
         return Label(response.field("content-type"), response.field("etag"), response.length_bytes or 0)
@@ -45,9 +47,8 @@ class Contents:
         """It never waits for a ferry. For an asker, a peer may be asked, and a miss becomes a want."""
         if not (label := await self.label(name, asker)):
             return None
-        fields = {"prefer": "wait=0"} if asker else {"cache-control": "only-if-cached"}
-        fields |= {"range": f"bytes=0-{most_bytes - 1}", "if-match": label.version}
-        if not (response := await self._published.answer(replace(asker or _ASKED, method="GET", fields=fields), name)):
+        fields = {"range": f"bytes=0-{most_bytes - 1}", "if-match": label.version}
+        if not (response := await self._published.answer(_request("GET", asker, fields), name)):
             return None
         try:
             data = await content_of(response)

@@ -16,6 +16,7 @@ from onboard.fetch.reader import Piece
 from onboard.store.open_files import FileSpan
 
 PRINTABLE = "".join(map(chr, range(0x21, 0x7F)))
+ONLY_IF_HERE = {"cache-control": "only-if-cached"}  # it neither counts as demand nor notes a want
 
 
 @dataclass(slots=True)
@@ -118,6 +119,13 @@ def redirect(status: int, location: str) -> Response:
     return plain(status, "This is elsewhere.", ("location", quote(on_this_node, PRINTABLE)))
 
 
+def closed(response: Response | None) -> Response | None:
+    """For one of which no more is wanted."""
+    if response and response.rest:
+        response.rest.close()
+    return response
+
+
 def _read(span: FileSpan) -> bytes:
     try:
         span.file.warm(span.offset, span.length)  # a drive's file is let go when it is idle
@@ -137,6 +145,5 @@ async def content_of(response: Response) -> bytes:
             pieces.append(piece if isinstance(piece, bytes) else await asyncio.to_thread(_read, piece))
             piece = await response.rest.next() if response.rest else None
     finally:
-        if response.rest:
-            response.rest.close()
+        closed(response)
     return b"".join(pieces)

@@ -57,6 +57,11 @@ def _head(manifest: Manifest) -> Head:
     return published_head(manifest.name, manifest.content_type, manifest.id)
 
 
+def note_source(response: Response, source: str) -> None:
+    response.source = source
+    response.head += _STATUS_LINES[source] + (date_line() if response.status < 400 else b"")
+
+
 def _only_read() -> Response:
     return plain(405, "Published content can only be read.", ("allow", "GET, HEAD"))
 
@@ -140,8 +145,7 @@ class Published:
         response.first, response.rest = await body.next() or response.first, body
         if request.method == "GET" and "only-if-cached" not in request.fields.get("cache-control", ""):
             self._demand.requested(name, request.client, now_s())
-        response.source = "local"
-        response.head += _STATUS_LINES["local"] + (date_line() if response.status < 400 else b"")
+        note_source(response, "local")
         return response
 
     async def _if_here(self, request: Request, manifest: Manifest) -> Response | None:
@@ -176,8 +180,7 @@ class Published:
             response = await with_content(selection, supply, copy, need)
         except Unavailable:
             return None
-        response.source = "ferry" if wait and wait.saw_a_ferry else source
-        response.head += _STATUS_LINES[response.source] + (date_line() if response.status < 400 else b"")
+        note_source(response, "ferry" if wait and wait.saw_a_ferry else source)
         response.again = self._again(manifest) if response.source == "local" else None
         return response
 

@@ -154,7 +154,4 @@ class Sites:
             self._room.want(want, request)
         if not away or any(each.urgent for each in files if each.name == name):
             return None
-        response = self._room.not_yet(wants[0].name)
-        assert response.refusal
-        response.refusal.anyway = with_query(request.path, request.query, ANYWAY)
-        return response
+        return self._room.not_yet(wants[0].name, with_query(request.path, request.query, ANYWAY))

@@ -77,7 +77,8 @@ class WaitingRoom:
         wanted = self._demand.wanted.get(name)
         return self.timetable.delivery_in_s(wanted.first_asked_s if wanted else now_s(), now_s())
 
-    def not_yet(self, name: str) -> Response:
+    def not_yet(self, name: str, anyway: str = "") -> Response:
+        """`anyway` is where to open what there is of it."""
         due_s = self.delivery_in_s(name)
         text = "This is not here yet."
         if name in self._demand.wanted:
@@ -91,5 +92,5 @@ class WaitingRoom:
         next_s = self.timetable.next_ferry_in_s(now_s(), after_this=True)
         retry_s = RETRY_AFTER_S if next_s is None else max(1, math.ceil(next_s))
         response = plain(503, text, ("retry-after", str(retry_s)), ("cache-status", "skycache; fwd=miss"))
-        response.source, response.refusal = "none", Refusal(text, name in self._demand.wanted, due_s)
+        response.source, response.refusal = "none", Refusal(text, name in self._demand.wanted, due_s, anyway)
         return response
